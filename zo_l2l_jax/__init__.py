@@ -1,0 +1,28 @@
+"""Learned zeroth-order optimization in JAX."""
+
+from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.optimizers.aliases import zo_adam, zo_lstm, zo_sgd, zo_signsgd
+from zo_l2l_jax.optimizers.base import Optimizer
+from zo_l2l_jax.optimizers.samplers import Sampler, guided_es, query_rnn
+from zo_l2l_jax.optimizers.szvr_g import zo_szvr_g
+from zo_l2l_jax.optimizers.update_rules import update_rnn
+from zo_l2l_jax.optimizers.zeroth_order import zeroth_order
+from zo_l2l_jax.pretrained.loader import pretrained
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "Optimizer",
+    "Sampler",
+    "guided_es",
+    "pretrained",
+    "query_rnn",
+    "update_rnn",
+    "zeroth_order",
+    "zo_adam",
+    "zo_lstm",
+    "zo_sgd",
+    "zo_signsgd",
+    "zo_szvr_g",
+]

@@ -1,0 +1,1 @@
+"""Meta-training: fitting the weights of a learned optimizer."""

@@ -1,0 +1,1 @@
+"""Samplers, update rules and their compositions. Nothing here knows a task."""

@@ -1,0 +1,1 @@
+"""Shipped weights, their format and their loader."""

@@ -1,0 +1,50 @@
+"""Optimizers from weights files."""
+
+import importlib
+from typing import Any
+
+from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.files import PathLike
+from zo_l2l_jax.optimizers.aliases import zo_lstm
+from zo_l2l_jax.optimizers.base import Optimizer
+from zo_l2l_jax.pretrained import catalog
+from zo_l2l_jax.pretrained.format import Weights, load_weights
+
+
+def _lazy(module: str, name: str) -> Any:
+    return lambda *a, **k: getattr(importlib.import_module(module), name)(*a, **k)
+
+
+_FACTORIES: dict[str | None, Any] = {
+    "zo_lstm": zo_lstm,
+    "attacker": _lazy("zo_l2l_jax.optimizers.attacker", "learned_attacker"),
+    "general": _lazy("zo_l2l_jax.optimizers.general", "general_optimizer"),
+}
+
+
+def pretrained(name: PathLike, **options: Any) -> Optimizer:
+    """A trained optimizer.
+
+    Args:
+      name: "general" for any function, "attack" for any classifier, the paper's "mnist",
+        "cifar10" or "binary", or the path of a weights file.
+      **options: replace stored settings, such as `num_queries` or `mu` of `zo_lstm`.
+
+    Example:
+      >>> import zo_l2l_jax as zo
+      >>> zo.pretrained("mnist", num_queries=10).num_points
+      11
+    """
+    weights = optimizer_weights(name)
+    return _FACTORIES[weights.kind](weights.params, **{**weights.settings, **options})
+
+
+def optimizer_weights(name: PathLike, kind: str | None = None) -> Weights:
+    """The weights and settings of a shipped or saved optimizer, optionally of one kind."""
+    weights = load_weights(catalog.locate(name, catalog.OPTIMIZERS))
+    if weights.kind not in ([kind] if kind else _FACTORIES):
+        raise InputError(
+            f"{name} holds {weights.kind or 'foreign'} weights, not those of "
+            f"{kind or 'an optimizer'}. Give a file written by meta-training."
+        )
+    return weights
