@@ -1,0 +1,1 @@
+"""Configs. Each file has `get_config(variant)`; load one as `--config=name[:variant]`."""

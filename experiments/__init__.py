@@ -1,0 +1,1 @@
+"""The programs: attacks, training, tuning and the figures of the paper."""

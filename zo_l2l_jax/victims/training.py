@@ -1,0 +1,100 @@
+"""Supervised training of a victim."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from zo_l2l_jax.victims.classifier import Classifier
+from zo_l2l_jax.victims.victim import Victim
+
+
+class TrainingState(NamedTuple):
+    variables: Any
+    optimizer_state: optax.OptState
+
+
+def augment(key: jax.Array, image: jax.Array, max_shift: int, flip: bool) -> jax.Array:
+    """Shifts one image at random, and perhaps mirrors it."""
+    shift_key, flip_key = jax.random.split(key)
+    padded = jnp.pad(image, [(max_shift, max_shift), (max_shift, max_shift), (0, 0)], "reflect")
+    top, left = jax.random.randint(shift_key, (2,), 0, 2 * max_shift + 1)
+    image = jax.lax.dynamic_slice(padded, (top, left, 0), image.shape)
+    return jnp.where(flip & jax.random.bernoulli(flip_key), image[:, ::-1], image)
+
+
+def muon(schedule: optax.Schedule, weight_decay: float) -> optax.GradientTransformation:
+    """Muon on the hidden kernels and Adam on the rest: it needs a few epochs, not dozens."""
+
+    def as_matrix(path: Any, leaf: jax.Array) -> Any:
+        if leaf.ndim < 2 or path[0].key == "output":
+            return None
+        return optax.contrib.MuonDimensionNumbers(tuple(range(leaf.ndim - 1)), leaf.ndim - 1)
+
+    return optax.contrib.muon(
+        schedule,
+        beta=0.9,
+        weight_decay=weight_decay,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(as_matrix, params),
+    )
+
+
+def make_update(
+    model: Classifier, optimizer: optax.GradientTransformation, max_shift: int, flip: bool
+) -> Callable[[TrainingState, Any], tuple[TrainingState, jax.Array]]:
+    """One step on `(key, uint8 images, labels)`, whose arrays are cut into micro-batches.
+
+    Gradients are summed over the micro-batches, each small enough for a CPU's cache.
+    """
+
+    def loss(params: Any, statistics: Any, micro_batch: Any) -> tuple[jax.Array, Any]:
+        key, images, labels = micro_batch
+        keys = jax.random.split(key, len(images) + 1)
+        images = jax.vmap(lambda k, image: augment(k, image, max_shift, flip))(keys[1:], images)
+        logits, statistics = model.apply(
+            {"params": params, **statistics},
+            images / 255,
+            training=True,
+            rngs={"dropout": keys[0]},
+            mutable=["batch_stats"],
+        )
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean(), statistics
+
+    def update(state: TrainingState, batch: Any) -> tuple[TrainingState, jax.Array]:
+        key, images, labels = batch
+        statistics = dict(state.variables)
+        params = statistics.pop("params")
+
+        def accumulate(carry: Any, micro_batch: Any) -> tuple[Any, jax.Array]:
+            total, statistics = carry
+            (value, statistics), gradient = jax.value_and_grad(loss, has_aux=True)(
+                params, statistics, micro_batch
+            )
+            return (optax.tree.add_scale(total, 1 / len(images), gradient), statistics), value
+
+        (gradient, statistics), losses = jax.lax.scan(
+            accumulate,
+            (optax.tree.zeros_like(params), statistics),
+            (jax.random.split(key, len(images)), images, labels),
+        )
+        updates, optimizer_state = optimizer.update(gradient, state.optimizer_state, params)
+        variables = {"params": optax.apply_updates(params, updates), **statistics}
+        return TrainingState(variables, optimizer_state), losses.mean()
+
+    return update
+
+
+@jax.jit
+def _classify(victim: Victim, images: jax.Array) -> jax.Array:
+    with jax.default_matmul_precision("highest"):
+        return victim(images / 255).argmax(-1)
+
+
+def predicted_labels(victim: Victim, images: np.ndarray, batch_size: int = 100) -> np.ndarray:
+    """The victim's label for each uint8 image."""
+    batches = (images[start : start + batch_size] for start in range(0, len(images), batch_size))
+    return np.concatenate([_classify(victim, batch) for batch in batches])
