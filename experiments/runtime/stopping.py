@@ -22,8 +22,11 @@ def on_any_host(condition: bool) -> bool:
 
 
 @contextlib.contextmanager
-def deferred_sigterm() -> Iterator[Callable[[], bool]]:
+def deferred_sigterm(*, enabled: bool = True) -> Iterator[Callable[[], bool]]:
     """Yields a function that says whether any host has received SIGTERM."""
+    if not enabled:
+        yield lambda: False
+        return
     received = threading.Event()
     previous = signal.signal(signal.SIGTERM, lambda *_: received.set())
     try:

@@ -34,6 +34,7 @@ class Workdir:
 
     def __init__(self, path: Path, program: str, config: ConfigDict) -> None:
         self.path = path
+        self.chunks = path / "chunks"
         self.is_writer = jax.process_index() == 0
         self._run = {
             "format_version": FORMAT_VERSION,

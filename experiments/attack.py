@@ -1,0 +1,40 @@
+"""Compares optimizers at attacking a classifier: `python -m experiments.attack --config=mnist`."""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.tasks.base import Report
+
+from .evaluation import comparison
+from .evaluation.problems import load_problems
+from .evaluation.runs import evaluate
+from .plots import images, style
+from .runtime.program import launch
+from .runtime.workdir import Workdir
+
+
+def observe_image(task: Any, problem: Any, before: Any, after: Any) -> Report:
+    return {"image": task.images(problem, before.x[None])[0]}
+
+
+def main(config: ConfigDict, workdir: Workdir) -> None:
+    if "attack" not in config:
+        raise InputError("This config describes no attack. Run it with experiments.compare.")
+    problems = load_problems(config)
+    runs = comparison.run_all(config, workdir, problems)
+
+    trajectories = {}
+    for name in runs:
+        shown = evaluate(
+            config, workdir, problems.first(1), name, num_trials=1, observe=observe_image
+        )
+        trajectories[name] = (shown.reports["image"][0, 0], shown.reports["prediction"][0, 0])
+    picture = images.over_steps(trajectories, problems.stack.label[0])
+    workdir.write_bytes("adversarial_images.png", style.to_png(picture))
+    workdir.write_results(comparison.report(workdir, problems, runs))
+
+
+if __name__ == "__main__":
+    launch(main)
