@@ -1,4 +1,4 @@
-"""The shipped victims, for experiments.train_victim: `victims:mnist`, `:mnist_cheng`, `:cifar10`."""
+"""The shipped victims: `victims:mnist`, `victims:mnist_cheng` and `victims:cifar10`."""
 
 from ml_collections import ConfigDict
 

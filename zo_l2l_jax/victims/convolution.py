@@ -62,11 +62,12 @@ def _directly(x: jax.Array, kernel: Kernel) -> jax.Array:
 def _by_patches(x: jax.Array, kernel: Kernel) -> jax.Array:
     size = len(kernel.spatial)
     height, width = x.shape[0] - size + 1, x.shape[1] - size + 1
-    planes = jnp.moveaxis(x, -1, 0)
+    planes = jax.lax.optimization_barrier(jnp.moveaxis(x, -1, 0))
     rows = jnp.concatenate([planes[:, i : i + height] for i in range(size)])
     patches = jnp.concatenate([rows[:, :, j : j + width] for j in range(size)])
     weights = kernel.spatial.swapaxes(0, 1).reshape(len(patches), -1)
-    return jnp.tensordot(patches, weights, (0, 0))
+    # With so few channels, pixels rather than channels should fill the vector lanes.
+    return jnp.moveaxis(jnp.tensordot(weights.T, patches, 1), 0, -1)
 
 
 def _by_winograd(x: jax.Array, kernel: Kernel) -> jax.Array:

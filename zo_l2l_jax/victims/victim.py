@@ -17,7 +17,7 @@ from zo_l2l_jax.victims.classifier import (
 from zo_l2l_jax.victims.convolution import Kernel, convolve, max_pool, prepare_kernel
 
 # On a CPU, the convolutions take as many images at once as keep their activations in cache.
-_CACHED_ACTIVATIONS = 250_000
+_CACHED_ACTIVATIONS = 110_000
 
 
 @struct.dataclass
