@@ -18,6 +18,7 @@ def parse_variant(variant: str, *known: str) -> set[str]:
 def base_config(weights: str) -> ConfigDict:
     config = ConfigDict()
     config.seed = 0
+    config.analysis = "curves"  # What experiments.figure makes.
     config.optimizers = (*BASELINES, "zo_lstm")
     config.num_trials = 1
     config.num_steps = 200

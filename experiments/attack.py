@@ -21,7 +21,7 @@ def observe_image(task: Any, problem: Any, before: Any, after: Any) -> Report:
 
 def main(config: ConfigDict, workdir: Workdir) -> None:
     if "attack" not in config:
-        raise InputError("This config describes no attack. Run it with experiments.compare.")
+        raise InputError("This config describes no attack. Run it with experiments.figure.")
     problems = load_problems(config)
     runs = comparison.run_all(config, workdir, problems)
 

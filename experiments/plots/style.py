@@ -59,6 +59,13 @@ def plot_band(axes: Axes, x: Any, mean: np.ndarray, spread: np.ndarray, name: st
     axes.fill_between(x, mean - spread, mean + spread, color=curve.get_color(), alpha=0.15, lw=0)
 
 
+def plot_intervals(axes: Axes, results: dict[Any, Any], metric: str, name: str) -> None:
+    """An optimizer's `metric` against the keys of `results`, with its confidence intervals."""
+    means = np.array([entry[metric] for entry in results.values()])
+    intervals = np.array([entry[f"{metric}_ci"] for entry in results.values()])
+    axes.errorbar(list(results), means, abs(intervals.T - means), fmt="o-", ms=4, **line(name))
+
+
 def to_png(figure: Figure) -> bytes:
     """The figure as a PNG file's content."""
     content = io.BytesIO()
