@@ -1,13 +1,15 @@
 """Where the attacker's knowledge comes from: sign patterns and a Kalman filter."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.optimizers.attacker_geometry import TINY, cell_size
+from zo_l2l_jax.optimizers.attacker_geometry import TINY, Threat, cell_size
 
-NUM_PROBES = 20  # At most 32: the bits of one random word are a value's signs.
+NUM_PROBES = 20  # At most 31: the bits of one random word are a value's signs.
 
 # Each pattern's block side in cells, and whether all channels share its signs.
 PATTERNS = ((1, False), (1, True), (2, False), (3, True))
@@ -27,31 +29,48 @@ class Belief(NamedTuple):
     surprise: jax.Array
 
 
-def draw_directions(key: jax.Array, amplitudes: jax.Array) -> jax.Array:
-    """Returns NUM_PROBES sums of random sign patterns, weighted by `amplitudes`.
+def draw_queries(
+    key: jax.Array, threat: Threat, centre: jax.Array, amplitudes: jax.Array
+) -> jax.Array:
+    """Returns the centre and NUM_PROBES probes, each adding a sum of random sign patterns to it.
 
     Args:
-        key: A PRNG key.
-        amplitudes: One C x H x W map for each of `PATTERNS`.
+      key: a PRNG key.
+      threat: supplies the box and the grid.
+      centre: a C x H x W image that is itself an allowed query.
+      amplitudes: one such map for each of `PATTERNS`.
     """
-    _, channels, height, width = amplitudes.shape
-    bits = jnp.arange(NUM_PROBES, dtype=jnp.uint32).reshape(-1, 1, 1, 1)
-    directions = jnp.zeros((), amplitudes.dtype)
-    # One draw for all patterns compiles much faster than one each. The spare row and
-    # column cover the blocks that a shift brings in, and supply the shift itself.
-    cell = cell_size(amplitudes.shape)
-    grid = (len(PATTERNS), channels, height // cell + 3, width // cell + 3)
-    words = jax.random.bits(key, grid, jnp.uint32)
-    for word, amplitude, (cells, shared) in zip(words, amplitudes, PATTERNS, strict=True):
+    words = _draw_words(key, centre.shape)
+
+    def query(index: jax.Array) -> jax.Array:
+        terms = (
+            jnp.where((word >> index) & 1 == 1, amplitude, -amplitude)
+            for word, amplitude in zip(words, amplitudes, strict=True)
+        )
+        return threat.snap(centre + jnp.where(index > 0, sum(terms), 0.0))
+
+    # As one array expression, XLA recomputes the amplitudes for every probe and every consumer.
+    return jax.lax.map(query, jnp.arange(NUM_PROBES + 1, dtype=jnp.uint32))
+
+
+def _draw_words(key: jax.Array, shape: tuple[int, ...]) -> list[jax.Array]:
+    """Returns a map of random words for each pattern, equal within randomly shifted blocks."""
+    channels, height, width = shape
+    cell = cell_size(shape)
+    grids = [
+        (1 if shared else channels, height // (cells * cell) + 2, width // (cells * cell) + 2)
+        for cells, shared in PATTERNS
+    ]
+    # One draw for all compiles much faster than one for each.
+    ends = list(itertools.accumulate(map(math.prod, grids)))
+    *parts, shifts = jnp.split(jax.random.bits(key, (ends[-1] + 2,), jnp.uint32), ends)
+    words = []
+    for part, grid, (cells, _) in zip(parts, grids, PATTERNS, strict=True):
         side = cells * cell
-        top, left = (word[0, -1, -2:] % side).astype(int)
-        blocks = word[: 1 if shared else channels, : height // side + 2, : width // side + 2]
-        blocks = blocks.repeat(side, axis=1).repeat(side, axis=2)
-        blocks = jax.lax.dynamic_slice_in_dim(blocks, top, height, axis=1)
-        blocks = jax.lax.dynamic_slice_in_dim(blocks, left, width, axis=2)
-        positive = (blocks[None] >> bits) & 1 == 1
-        directions += jnp.where(positive, amplitude[None], -amplitude[None])
-    return directions
+        blocks = part.reshape(grid).repeat(side, axis=1).repeat(side, axis=2)
+        corner = (jnp.uint32(0), *(shifts % side))
+        words.append(jax.lax.dynamic_slice(blocks, corner, (len(blocks), height, width)))
+    return words
 
 
 def observe(
@@ -89,7 +108,7 @@ def observe(
         gram = weighted @ moves.T
         signal = jnp.trace(gram) / count + 1e-12
         identity = jnp.eye(count, dtype=gram.dtype)
-        inverse = _invert(gram / signal + noise * identity + curvature) / signal
+        inverse = jnp.linalg.inv(gram / signal + noise * identity + curvature) / signal
         gain = inverse @ weighted
         residuals = differences - moves @ gradients.T
         gradients += residuals.T @ gain
@@ -101,10 +120,6 @@ def observe(
         belief.doubt * jnp.clip(1.0 - learned, 0.05, 1.0).reshape(prior.shape),
         jnp.minimum(surprise, 2.0),
     )
-
-
-def _invert(matrix: jax.Array) -> jax.Array:
-    return jnp.linalg.inv(matrix)
 
 
 def forget(belief: Belief, rate: jax.Array | float) -> Belief:

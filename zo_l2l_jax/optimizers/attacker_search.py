@@ -21,16 +21,16 @@ _OUTPUTS = {"query": (len(estimator.PATTERNS) + 1, 1), "move": (3, 4)}
 class Constants(NamedTuple):
     """The hand-set design."""
 
-    probe: float = 0.4  # A probe's length, relative to the perturbation's.
-    focus: float = 0.5  # How strongly the probes favour steep neighbourhoods.
-    coarse: float = 0.5  # The amplitude of the other patterns, relative to the finest.
-    noise: float = 0.2
+    probe: float = 0.2  # A probe's length, relative to the perturbation's.
+    focus: float = 0.9  # How strongly the probes favour steep neighbourhoods.
+    coarse: float = 0.6  # The amplitude of the other patterns, relative to the finest.
+    noise: float = 0.08
     curvature: float = 0.3
-    step: float = 1.0  # The first step's length, relative to the perturbation's.
+    step: float = 1.4  # The first step's length, relative to the perturbation's.
     patience: float = 10.0  # The steps after which the step has fallen by sqrt(2).
-    smoothing: float = 0.3  # The share of the blurred gradient in a step.
+    smoothing: float = 0.2  # The share of the blurred gradient in a step.
     forgetting: float = 0.1  # For each step as long as the perturbation.
-    feedback: float = 0.5  # From the relative margin to the log of the radius.
+    feedback: float = 0.8  # From the relative margin to the log of the radius.
     sharpness: float = 8.0  # Of the choice among rivals.
     start: float = 0.15  # The first radius, relative to the first estimated distance.
 
@@ -104,10 +104,9 @@ def probe(
     rms = jnp.clip(rms, jnp.maximum(0.7 * threat.spacing, 5e-4), 0.5)
     amplitudes = unit_rms(amplitudes) * rms / len(amplitudes) ** 0.5
 
-    centre = threat.snap(clean + search.perturbation)[None]
-    images = threat.snap(centre + estimator.draw_directions(key, amplitudes))
+    centre = threat.snap(clean + search.perturbation)
     return Probes(
-        jnp.concatenate([centre, images]),
+        estimator.draw_queries(key, threat, centre, amplitudes),
         prior=jnp.exp(maps[0]),
         noise=constants.noise * jnp.exp(noise),
     )
