@@ -1,6 +1,9 @@
 """Learned zeroth-order optimization in JAX."""
 
+from zo_l2l_jax.attacks import AttackResult, attack
 from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.meta.user import MetaTrainResult, meta_train
+from zo_l2l_jax.minimization import MinimizeResult, load_state, minimize, save_state, scipy_method
 from zo_l2l_jax.optimizers.aliases import zo_adam, zo_lstm, zo_sgd, zo_signsgd
 from zo_l2l_jax.optimizers.base import Optimizer
 from zo_l2l_jax.optimizers.samplers import Sampler, guided_es, query_rnn
@@ -12,12 +15,21 @@ from zo_l2l_jax.pretrained.loader import pretrained
 __version__ = "0.1.0"
 
 __all__ = [
+    "AttackResult",
     "InputError",
+    "MetaTrainResult",
+    "MinimizeResult",
     "Optimizer",
     "Sampler",
+    "attack",
     "guided_es",
+    "load_state",
+    "meta_train",
+    "minimize",
     "pretrained",
     "query_rnn",
+    "save_state",
+    "scipy_method",
     "update_rnn",
     "zeroth_order",
     "zo_adam",

@@ -6,6 +6,7 @@ import optax
 from ml_collections import ConfigDict
 
 import zo_l2l_jax as zo
+from zo_l2l_jax.optimizers.attacker import learned_attacker
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.trajectory import Recipe
 
@@ -55,8 +56,8 @@ def make_recipe(config: ConfigDict, name: str, dimension: int, **changes: Any) -
     require_positive(config, "num_queries", "mu")
     if name == ATTACKER and "attack" in config:
         _, params, settings = optimizer_weights(config.weights.attacker, "attacker")
-        return Recipe(
-            _attacker, (("norm", config.attack.norm), *settings.items()), {"params": params}
+        return Recipe.of(
+            learned_attacker, params=params, **{**settings, "norm": config.attack.norm}
         )
     if name not in _BASELINES | _LEARNED:
         known = ", ".join([*_BASELINES, *_LEARNED, *[ATTACKER] * ("attack" in config)])
@@ -82,9 +83,3 @@ def _learned_arguments(config: ConfigDict, name: str) -> dict[str, Any]:
     if not 0 <= config.query_probability <= 1:
         raise zo.InputError("config.query_probability is a probability. Give it from 0 to 1.")
     return {**arguments, "params": params, "query_probability": config.query_probability}
-
-
-def _attacker(params: dict[str, Any], norm: str, **settings: Any) -> zo.Optimizer:
-    from zo_l2l_jax.optimizers.attacker import learned_attacker
-
-    return learned_attacker(params, **settings).specialize(norm=norm, levels=None)

@@ -100,7 +100,16 @@ class Workdir:
                     self.write_json(_RUN, self._run)
             if jax.process_count() > 1:
                 multihost_utils.sync_global_devices("workdir claimed")
-            yield self
+            try:
+                yield self
+            except InputError:
+                # A mistake that stopped the run before any work must not block its correction.
+                if self.is_writer and not self._has_progress():
+                    (self.path / _RUN).unlink(missing_ok=True)
+                raise
+
+    def _has_progress(self) -> bool:
+        return any((self.path / name).exists() for name in (RESULTS, *_PROGRESS_FOLDERS))
 
     def _forget_earlier_run(self) -> None:
         (self.path / RESULTS).unlink(missing_ok=True)

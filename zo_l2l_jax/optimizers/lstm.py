@@ -6,6 +6,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.errors import InputError
+
 Carry = tuple[jax.Array, jax.Array]
 HIDDEN_SIZE = 10
 
@@ -50,6 +52,18 @@ def init_lstm(key: jax.Array, num_inputs: int, hidden_size: int = HIDDEN_SIZE) -
     zeros = jnp.zeros((hidden_size, 1))
     model = CoordinatewiseLSTM(hidden_size)
     return dict(model.init(key, (zeros, zeros), jnp.zeros((num_inputs, 1)))["params"])
+
+
+def check_lstm(params: dict[str, Any], num_inputs: int) -> None:
+    """Refuses weights that are not those of an LSTM with `num_inputs` inputs."""
+    shapes = {name: jnp.shape(weight) for name, weight in params.items()}
+    size = (shapes.get("w_hh") or (HIDDEN_SIZE,))[-1]
+    expected = {"w_ih": (4 * size, num_inputs), "w_hh": (4 * size, size), "w_out": (1, size)}
+    if shapes != expected:
+        raise InputError(
+            f"The LSTM's weights have shapes {shapes}, not {expected}. "
+            "Give weights written by meta-training."
+        )
 
 
 def initial_carry(params: dict[str, Any], x: jax.Array) -> Carry:

@@ -1,10 +1,29 @@
 """Standard normal noise, which dominates a step on a cheap objective."""
 
+import math
+
 import jax
+import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 
 def standard_normal(key: jax.Array, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
-    """Independent N(0, 1) draws."""
+    """N(0, 1) draws with 23 random bits each, several times faster than `jax.random.normal`.
+
+    JAX's generator runs 20 rounds of Threefry for every number. Here it draws only two secret
+    words, and each number is its own index hashed with them.
+    """
+    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    for secret in jax.random.bits(key, (2,), jnp.uint32):
+        bits = _avalanche(bits ^ secret)
+    uniform = ((bits >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1  # Strictly inside (-1, 1).
+    noise = (math.sqrt(2) * jax.lax.erf_inv(uniform)).astype(dtype)
     # Without the barrier XLA draws them again inside each operation that reads them.
-    return jax.lax.optimization_barrier(jax.random.normal(key, shape, dtype))
+    return jax.lax.optimization_barrier(noise)
+
+
+def _avalanche(x: jax.Array) -> jax.Array:
+    """MurmurHash3's finalizer: every input bit flips each output bit half of the time."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.optimizers.lstm import Carry, apply_lstm, initial_carry
+from zo_l2l_jax.optimizers.lstm import Carry, apply_lstm, check_lstm, initial_carry
 
 
 class Sampler(NamedTuple):
@@ -77,6 +77,7 @@ def query_rnn(
       input_scale: multiplies the estimate before the LSTM reads it.
       update_scale: divides the update before the LSTM reads it.
     """
+    check_lstm(params, num_inputs=2)
 
     def init(x: jax.Array) -> QueryRNNState:
         return QueryRNNState(initial_carry(params, x), jnp.zeros_like(x))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import optax
 
-from zo_l2l_jax.optimizers.lstm import Carry, apply_lstm, initial_carry
+from zo_l2l_jax.optimizers.lstm import Carry, apply_lstm, check_lstm, initial_carry
 
 
 def update_rnn(
@@ -18,6 +18,7 @@ def update_rnn(
       input_scale: multiplies the estimate before the LSTM reads it.
       update_scale: the paper's alpha, which multiplies the update.
     """
+    check_lstm(params, num_inputs=1)
 
     def init(x: Any) -> Carry:
         return initial_carry(params, x)

@@ -1,24 +1,20 @@
 """Optimizers from weights files."""
 
-import importlib
 from typing import Any
 
 from zo_l2l_jax.errors import InputError
 from zo_l2l_jax.files import PathLike
 from zo_l2l_jax.optimizers.aliases import zo_lstm
+from zo_l2l_jax.optimizers.attacker import learned_attacker
 from zo_l2l_jax.optimizers.base import Optimizer
+from zo_l2l_jax.optimizers.general import general_optimizer
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
 
-
-def _lazy(module: str, name: str) -> Any:
-    return lambda *a, **k: getattr(importlib.import_module(module), name)(*a, **k)
-
-
 _FACTORIES: dict[str | None, Any] = {
     "zo_lstm": zo_lstm,
-    "attacker": _lazy("zo_l2l_jax.optimizers.attacker", "learned_attacker"),
-    "general": _lazy("zo_l2l_jax.optimizers.general", "general_optimizer"),
+    "attacker": learned_attacker,
+    "general": general_optimizer,
 }
 
 
