@@ -1,0 +1,8 @@
+"""Minimizing a function in one call."""
+
+from zo_l2l_jax.minimization.driver import minimize
+from zo_l2l_jax.minimization.result import MinimizeResult
+from zo_l2l_jax.minimization.scipy_adapter import scipy_method
+from zo_l2l_jax.minimization.storage import load_state, save_state
+
+__all__ = ["MinimizeResult", "load_state", "minimize", "save_state", "scipy_method"]

@@ -1,0 +1,191 @@
+"""`minimize`: checks the arguments, picks a kind of run, and decides when it stops."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.minimization.compiled_run import CompiledRun
+from zo_l2l_jax.minimization.host_run import HostRun
+from zo_l2l_jax.minimization.objective import Objective
+from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
+from zo_l2l_jax.minimization.search import start_search
+from zo_l2l_jax.minimization.space import make_space
+from zo_l2l_jax.optimizers.base import Optimizer
+from zo_l2l_jax.optimizers.general import GeneralOptimizer
+from zo_l2l_jax.pretrained.loader import pretrained
+
+# The evaluations that may pass before the first finite value.
+_PATIENCE = 500
+
+Callback = Callable[[MinimizeResult], Any]
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    max_evals: int = 4200,
+    optimizer: Optimizer | None = None,
+    bounds: Any = None,
+    step_size: Any = None,
+    seed: int = 0,
+    target: float | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    batched: bool = False,
+    pass_key: bool = False,
+    executor: concurrent.futures.Executor | None = None,
+    compiled: bool | None = None,
+) -> MinimizeResult:
+    """Minimizes a function from its values alone.
+
+    Args:
+      fun: maps a point in the form of `x0` to a number. It may return NaN or an infinity where
+        it is undefined.
+      x0: the start: a number, a list of numbers, an array, or a pytree of these.
+      max_evals: the most points to evaluate. The default optimizer plans its search for it.
+      optimizer: any `Optimizer`. By default `pretrained("general")`.
+      bounds: `(lower, upper)`, each None, a number, or in the form of `x0`. No query crosses them.
+      step_size: the rough distance per variable to the optimum: a number, or in the form of `x0`.
+        By default a quarter of the way between a variable's bounds, or else 1. Other optimizers
+        than the default work on `x / step_size`, and on `x` itself if it is None.
+      seed: the same seed gives the same run.
+      target: stop at a value this low.
+      callback: receives the result so far after each batch. Returning True stops the run.
+      progress: show a progress bar.
+      batched: `fun` takes a leading axis of points, and returns one value for each.
+      pass_key: call `fun(x, key)` with a new PRNG key each time, for a noisy JAX function.
+      executor: evaluates the points of a batch side by side.
+      compiled: compile `fun` and the run together, or call `fun` with NumPy arrays from Python.
+        By default the run is compiled if `x0` holds JAX arrays and there is no executor.
+
+    Returns:
+      The best point evaluated, also after Ctrl-C. Any other exception passes through, with the
+      result so far as its attribute `minimize_result`.
+
+    Example:
+      >>> import numpy as np, zo_l2l_jax as zo
+      >>> result = zo.minimize(lambda x: np.abs(x - 2).sum(), [0, 0, 0], max_evals=1000)
+      >>> result.x.round(2), result.nfev
+      (array([2., 2., 2.]), 1000)
+    """
+    _check_arguments(fun, optimizer, target, callback, executor)
+    max_evals, seed = _whole_number("max_evals", max_evals, 1), _whole_number("seed", seed, 0)
+    if executor is not None and (compiled or batched):
+        raise InputError(
+            "An executor evaluates single points. Drop compiled=True and batched=True."
+        )
+    if compiled is None:
+        has_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
+        compiled = has_jax_arrays and executor is None
+    optimizer = optimizer or default_optimizer()
+    if step_size is None and isinstance(optimizer, GeneralOptimizer):
+        step_size = optimizer.step_size
+    target = -math.inf if target is None else float(target)
+
+    centred = isinstance(optimizer, GeneralOptimizer)
+    space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred)
+    key = jax.random.key(seed)
+    objective = Objective(fun, batched, jax.random.fold_in(key, 2**31) if pass_key else None)
+    stepper, search = start_search(optimizer, key, space, max_evals)
+    run: CompiledRun | HostRun
+    if compiled:
+        run = CompiledRun(objective, space, stepper, search, target, stepwise=callback is not None)
+    else:
+        run = HostRun(objective, space, stepper, search, target, executor)
+
+    try:
+        reason = _run_until_stopped(run, max_evals, target, callback, progress)
+    except KeyboardInterrupt:
+        if run.result.fun == math.inf:
+            raise
+        reason = "interrupted"
+    except Exception as error:
+        _attach(dataclasses.replace(run.result, stop_reason="error"), error)
+        raise
+    return dataclasses.replace(run.result, stop_reason=reason)
+
+
+@functools.cache
+def default_optimizer() -> Optimizer:
+    """The shipped general optimizer, loaded once so that its compiled step is reused."""
+    return pretrained("general")
+
+
+def _run_until_stopped(
+    run: CompiledRun | HostRun,
+    max_evals: int,
+    target: float,
+    callback: Callback | None,
+    progress: bool,
+) -> StopReason:
+    with tqdm(total=max_evals, unit="eval", disable=not progress) as bar:
+        while not run.has_diverged:
+            run.advance(max_evals - run.result.nfev)
+            result = run.result
+            if result.fun == math.inf and result.nfev >= min(max_evals, _PATIENCE):
+                raise InputError(
+                    f"fun gave NaN or infinity at all {result.nfev} points tried, x0 among them. "
+                    "Check fun, or start where it is finite."
+                )
+            if progress:
+                bar.set_postfix(best=result.fun, refresh=False)
+                bar.update(result.nfev - bar.n)
+            asked_to_stop = callback is not None and _asks_to_stop(callback, result)
+            if result.fun <= target:
+                return "target"
+            if asked_to_stop:
+                return "callback"
+            if result.nfev == max_evals:
+                return "max_evals"
+    return "diverged"
+
+
+def _asks_to_stop(callback: Callback, result: MinimizeResult) -> bool:
+    # The callback gets a copy of x. Only True stops: `lambda r: file.write(...)` must not.
+    answer = callback(dataclasses.replace(result, x=jax.tree.map(lambda x: x.copy(), result.x)))
+    is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+    return is_boolean and bool(answer)
+
+
+def _attach(result: MinimizeResult, error: Exception) -> None:
+    vars(error)["minimize_result"] = result
+    if result.fun < math.inf:
+        error.add_note(
+            f"minimize had reached {result.fun:g} in {result.nfev} evaluations. The best point is "
+            "in this exception's `minimize_result.x`."
+        )
+
+
+def _whole_number(name: str, value: Any, least: int) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not least <= value < 2**63 or value != int(value):
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    return int(value)
+
+
+def _check_arguments(fun: Any, optimizer: Any, target: Any, callback: Any, executor: Any) -> None:
+    if not callable(fun):
+        raise InputError(f"fun is {fun!r:.60}. Give the function first, then x0.")
+    if optimizer is not None and not isinstance(optimizer, Optimizer):
+        raise InputError(
+            f"optimizer is {optimizer!r:.60}. Give an Optimizer, such as "
+            "zo.pretrained('general') or zo.zo_adam(learning_rate=0.01)."
+        )
+    if target is not None and not (
+        isinstance(target, numbers.Real | jax.Array) and float(target) < math.inf
+    ):
+        raise InputError(f"target is {target!r:.60}. Give a finite number, or None.")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback is {callback!r:.60}. Give a function of the result so far.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor is {executor!r:.60}. Give a concurrent.futures executor.")

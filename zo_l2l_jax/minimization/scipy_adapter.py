@@ -1,0 +1,125 @@
+"""`minimize` as a method of `scipy.optimize.minimize`."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.minimization.driver import Callback, default_optimizer, minimize
+from zo_l2l_jax.minimization.result import MinimizeResult
+
+_PASSED_ON = ("optimizer", "step_size", "seed", "target", "executor")
+# SciPy's own methods report 99 when the callback stops them.
+_STATUS = {"max_evals": 0, "target": 0, "interrupted": 1, "diverged": 2, "callback": 99}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> Any:
+    """Pass this as `method` to `scipy.optimize.minimize`.
+
+    Its `options` are `maxfev` (by default 4,200), `maxiter`, `disp` (a progress bar), and
+    `optimizer`, `step_size`, `seed`, `target` and `executor` as in `minimize`. There is no test
+    of convergence, so a run that spends its budget is a success and `tol` is not used.
+
+    Example:
+      >>> import scipy.optimize, zo_l2l_jax as zo
+      >>> result = scipy.optimize.minimize(
+      ...     lambda x, a: ((x - a) ** 2).sum(), [0, 0], args=(3,), method=zo.scipy_method,
+      ...     bounds=[(None, 1), (0, None)], options={"maxfev": 1000})
+      >>> result.x.round(2)
+      array([1., 3.])
+    """
+    from scipy import optimize
+
+    if constraints:
+        raise InputError("scipy_method takes bounds, but no constraints. Use a penalty, or COBYQA.")
+    passed_on = {name: options.pop(name) for name in _PASSED_ON if name in options}
+    if unused := [name for name, value in options.items() if value is not None]:
+        message = f"scipy_method does not use: {', '.join(unused)}."
+        warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+
+    x0 = np.asarray(x0, np.float64)
+    lower, upper = _read_bounds(bounds, x0.size)
+    if np.any((x0 < lower) | (x0 > upper)):
+        message = "x0 lies outside the bounds, and is moved onto them."
+        warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+    budgets = [] if maxfev is None else [maxfev]
+    if maxiter is not None:
+        budgets.append(maxiter * (passed_on.get("optimizer") or default_optimizer()).num_points)
+    if budgets:
+        passed_on["max_evals"] = min(budgets)
+
+    result = minimize(
+        functools.partial(_with_args, fun, args),  # Unlike a lambda, a process pool can send it.
+        np.clip(x0, lower, upper),
+        bounds=(lower, upper),
+        callback=None if callback is None else _adapt_callback(callback),
+        progress=disp,
+        **passed_on,
+    )
+    status = _STATUS[str(result.stop_reason)]
+    return _to_scipy(result, status=status, success=status == 0, message=result.message)
+
+
+def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return fun(x, *args)
+
+
+def _read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    if bounds is None:
+        bounds = [(None, None)]
+    try:
+        if hasattr(bounds, "lb"):
+            lower, upper = bounds.lb, bounds.ub
+        else:
+            lower, upper = zip(*bounds, strict=True)
+            lower = [-np.inf if bound is None else bound for bound in lower]
+            upper = [np.inf if bound is None else bound for bound in upper]
+        return np.full(size, lower, np.float64), np.full(size, upper, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"bounds does not fit the {size} variables of x0. Give a scipy.optimize.Bounds, or "
+            "one (min, max) pair for each variable."
+        ) from error
+
+
+def _adapt_callback(callback: Callable[..., Any]) -> Callback:
+    """SciPy picks what a callback receives by its parameter's name."""
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        wants_result = False
+
+    def adapted(result: MinimizeResult) -> bool:
+        try:
+            if wants_result:
+                callback(intermediate_result=_to_scipy(result))
+            else:
+                callback(result.x)
+        except StopIteration:
+            return True
+        return False
+
+    return adapted
+
+
+def _to_scipy(result: MinimizeResult, **fields: Any) -> Any:
+    from scipy import optimize
+
+    counts = {"nfev": result.nfev, "nit": result.nit, "num_nonfinite": result.num_nonfinite}
+    return optimize.OptimizeResult(x=result.x, fun=result.fun, **counts, **fields)

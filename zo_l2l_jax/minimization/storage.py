@@ -1,0 +1,63 @@
+"""Saving an ask/tell state, to go on with it in another process."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.files import PathLike
+from zo_l2l_jax.pretrained.format import load_weights, save_weights
+
+_KIND = "optimizer_state"
+_REMEDY = "Pass `like=optimizer.init(key, x0)` with the optimizer and x0 of the saved run."
+
+
+def save_state(path: PathLike, state: Any) -> None:
+    """Writes any optimizer's state, also between an `ask` and its `tell`."""
+    arrays = [_to_numpy(leaf) for leaf in jax.tree.leaves(state)]
+    params = {str(index): array for index, array in enumerate(arrays)}
+    save_weights(path, params, kind=_KIND, settings={"layout": _layout(state)})
+
+
+def load_state(path: PathLike, like: Any) -> Any:
+    """Reads a file written by `save_state`.
+
+    Args:
+      path: the file.
+      like: any state of the same optimizer and problem, such as `optimizer.init(key, x0)`. It
+        gives the structure, so that loading a file never has to run code.
+    """
+    saved = load_weights(path)
+    if saved.kind != _KIND:
+        raise InputError(f"{path} is not an optimizer's state. Give a file from save_state.")
+    layout, wanted = saved.settings["layout"], _layout(like)
+    for found, expected in zip([*layout, "nothing"], [*wanted, "nothing"], strict=False):
+        if found != expected:
+            raise InputError(f"{path} holds {found} where `like` has {expected}. {_REMEDY}")
+    examples, structure = jax.tree.flatten(like)
+    return structure.unflatten(
+        _from_numpy(saved.params[str(index)], example) for index, example in enumerate(examples)
+    )
+
+
+def _layout(state: Any) -> list[str]:
+    return [
+        f"{jax.tree_util.keystr(path)}: {jax.typeof(leaf).dtype}{list(np.shape(leaf))}"
+        for path, leaf in jax.tree.leaves_with_path(state)
+    ]
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _to_numpy(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def _from_numpy(array: np.ndarray, example: Any) -> Any:
+    if _is_key(example):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(example))
+    return array if isinstance(example, np.ndarray) else jnp.asarray(array)
