@@ -188,7 +188,8 @@ def _choose_optimizer(optimizer: Optimizer | None, norm: str, levels: int | None
 @functools.lru_cache(maxsize=16)
 def _specialize(attacker: Any, norm: str, levels: int | None) -> Optimizer:
     """Returns the same object for the same request, so that its compiled steps are found again."""
-    return (attacker or pretrained("attack")).specialize(norm=norm, levels=levels)
+    attacker = attacker or pretrained("attack")
+    return attacker.specialize(norm=norm, levels=levels)
 
 
 def _choose_loop(examiner: Examiner, count: int, chunk_size: int | None) -> tuple[loops.Loop, int]:
@@ -208,7 +209,7 @@ def _choose_loop(examiner: Examiner, count: int, chunk_size: int | None) -> tupl
 
 def _warn_of_trouble(cases: list[Case]) -> None:
     wrong = sum(case.status == "misclassified" for case in cases)
-    if wrong > max(2, len(cases) / 2):
+    if wrong > max(1, len(cases) / 2):
         warnings.warn(
             f"{wrong} of {len(cases)} images are misclassified from the start. Check the labels; "
             "if the model wants another range or layout, set preprocess=.",

@@ -16,7 +16,7 @@ from zo_l2l_jax.tasks.attack import START_STD, distortion, margin, rival_margins
 
 # A model's scores depend a little on the batch, so a query that is barely across the boundary
 # may not be when asked alone. The first candidate clears float32's rounding, as a share of the
-# scores' size; the second, kept in reserve, also clears a share of the clean image's margin.
+# scores' size; the second, kept in reserve, also clears a share of the clean image's margins.
 _ROUNDING = 2e-6
 _RESERVE_SHARES = (0.0, 0.02)
 NUM_CANDIDATES = len(_RESERVE_SHARES)
@@ -118,9 +118,9 @@ class Search:
         clean_logits = to_logits(problem.scores[None], problem.are_probabilities)
         clean_margins = self._margins(clean_logits, problem.goal)
 
-        least, clean_least = margins.min(axis=1), clean_margins.min()
-        rounding = _ROUNDING * (jnp.abs(logits.max(axis=1)) + clean_least)
-        clearances = rounding[None] + clean_least * jnp.float32(_RESERVE_SHARES)[:, None]
+        least, usual = margins.min(axis=1), clean_margins.mean()
+        rounding = _ROUNDING * (jnp.abs(logits.max(axis=1)) + usual)
+        clearances = rounding[None] + usual * jnp.float32(_RESERVE_SHARES)[:, None]
         distortions = distortion(batch.queries, clean, self.norm)
         distortions = jnp.where(least[None] < -clearances, distortions[None], jnp.inf)
         unchanged = jnp.mean(least[1:] == least[0], dtype=jnp.float32)

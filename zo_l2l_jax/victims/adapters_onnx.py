@@ -31,7 +31,7 @@ class OnnxModel:
       num_classes: The number of scores, or None if the file does not say.
     """
 
-    def __init__(self, path: str | os.PathLike[str]):
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self._session = _open_session(Path(path))
         inputs = self._session.get_inputs()
         if len(inputs) != 1 or inputs[0].type not in _DTYPES or len(inputs[0].shape) < 2:
