@@ -58,7 +58,7 @@ def test_plain_optimizer_is_told_the_papers_loss_from_each_images_own_stream():
 
     offsets = np.float32([[0.0], [0.9]])  # The second point leaves the box.
     fixed = zo.Optimizer(lambda key, x0: x0, lambda x: (x + offsets, x), tell, num_points=2)
-    run(logits, IMAGES[:1], LABELS[:1], optimizer=fixed, max_queries=5, seed=3, first_index=7)
+    run(logits, IMAGES[:1], LABELS[:1], optimizer=fixed, max_queries=6, seed=3, first_index=7)
     jax.effects_barrier()
     ((x0, values),) = told
     key = jax.random.split(jax.random.fold_in(jax.random.key(3), 7))[0]
@@ -81,7 +81,7 @@ def test_targeted_attack_reaches_the_target_and_skips_its_own_class():
 
 @pytest.mark.filterwarnings("ignore:The attack failed")
 @pytest.mark.parametrize(
-    ("budget", "batch_size"), [*itertools.product([8, 24, 25, 90, 400], [None, 1, 8]), (1, None)]
+    ("budget", "batch_size"), [*itertools.product([8, 25, 26, 90, 400], [None, 1, 8]), (1, None)]
 )
 def test_queries_equal_the_models_counter_within_the_budget(budget, batch_size):
     model = Recorder()
@@ -140,16 +140,26 @@ def test_success_in_a_batch_alone_is_no_success():
     np.testing.assert_array_equal(result.images, IMAGES[:1])
 
 
-def test_candidate_that_fails_its_check_gives_way_to_a_safer_one():
-    image, label = IMAGES[1:2], LABELS[1]
-    best = run(logits, image, [label])
-    scores = logits(best.images)[0]
-    bias = 1.01 * (scores.max() - scores[label]) * np.eye(3)[label]
-    model = Recorder(lambda x: logits(x) + (len(x) == 1) * bias)
-    result = run(model, image, [label])
-    assert result.queries[0] == len(model.rows) == best.queries[0] + 1
-    assert result.success[0] and model(result.images).argmax() != label
-    assert best.distortion < result.distortion == result.distortion_at(900)
+# Brightens a grey image by these amounts; the boundary is at 0.1.
+_SHIFTS = np.float32([0.0, 0.3, 0.11, 0.1005])
+_SCRIPTED = zo.Optimizer(
+    lambda key, x0: 0 * x0, lambda x: (x[None] + _SHIFTS[:, None], x), lambda x, _: x, num_points=4
+)
+
+
+@pytest.mark.parametrize(
+    ("bias", "checks", "shift"), [(0, 1, 0.1005), (0.005, 2, 0.11), (0.1, 3, 0.3)]
+)
+def test_candidate_that_fails_its_check_gives_way_to_a_safer_one(bias, checks, shift):
+    def stricter_when_alone(images):
+        lead = 0.6 - images.mean(axis=(1, 2, 3)) + (len(images) == 1) * bias
+        return np.stack([lead, 0 * lead], axis=1)
+
+    grey = np.full_like(IMAGES[:1], 0.5)
+    result = run(stricter_when_alone, grey, [0], optimizer=_SCRIPTED, max_queries=8)
+    np.testing.assert_allclose(result.images, grey + shift, rtol=1e-5)
+    assert result.success[0] and result.queries[0] == 1 + 4 + checks
+    assert result.distortion == result.distortion_at(8) == pytest.approx(75 * shift, rel=1e-4)
 
 
 def test_a_data_set_in_parts_gives_the_same_images_and_a_new_seed_others():

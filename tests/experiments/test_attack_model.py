@@ -15,7 +15,7 @@ from PIL import Image
 import zo_l2l_jax as zo
 from experiments import attack_model
 from experiments.attack_model_inputs import load_inputs
-from tests.attacks.models import IMAGES, LABELS, PIXELS, logits, write_onnx
+from tests.attacks.models import ADAM, IMAGES, LABELS, PIXELS, logits, write_onnx
 from zo_l2l_jax import InputError
 from zo_l2l_jax.victims.adapters_onnx import OnnxModel
 
@@ -110,10 +110,11 @@ def test_wrong_range_names_the_flags_and_names_stay_text(capsys):
     assert "--pixel_max, --mean, --std" in capsys.readouterr().err
 
 
-def test_feature_vectors_are_saved_as_arrays():
+def test_feature_vectors_are_saved_as_arrays(monkeypatch):
+    monkeypatch.setattr(zo, "pretrained", {"adam": ADAM}.get)
     write_onnx("m.onnx", "NHWC", sizes=[75])
     np.savez("data.npz", x=IMAGES[:1].reshape(1, 75), y=np.eye(3)[LABELS[:1]])
-    (row,) = attack("--images=data.npz")
+    (row,) = attack("--images=data.npz", "--optimizer=adam")
     assert logits(np.load(f"out/{row['adversarial']}")[None]).argmax() != LABELS[0]
 
 

@@ -90,9 +90,13 @@ class Examiner:
                 "the model's scores hardly ever changed. They may be rounded or saturated: "
                 "return float32 logits."
             )
-        for image, distortion, position in zip(*findings[:3], strict=True):
-            if not np.isfinite(distortion):
-                break
+        checked = set()
+        for image, distortion, position in zip(
+            findings.images, findings.distortions, findings.positions, strict=True
+        ):
+            if not np.isfinite(distortion) or position in checked:
+                continue
+            checked.add(position)
             candidate = self.domain.from_unit(image[None], problem.image)
             (scores,) = self.model(candidate)
             case.queries += self.model.cost(1)

@@ -15,11 +15,12 @@ from zo_l2l_jax.optimizers.base import Optimizer
 from zo_l2l_jax.tasks.attack import START_STD, distortion, margin, rival_margins
 
 # A model's scores depend a little on the batch, so a query that is barely across the boundary
-# may not be when asked alone. The first candidate clears float32's rounding, as a share of the
-# scores' size; the second, kept in reserve, also clears a share of the clean image's margins.
+# may not be when asked alone. Three candidates are kept: the least distorted that clears
+# float32's rounding, the least distorted that also clears a share of the clean image's margins,
+# and the one furthest across.
+NUM_CANDIDATES = 3
 _ROUNDING = 2e-6
-_RESERVE_SHARES = (0.0, 0.02)
-NUM_CANDIDATES = len(_RESERVE_SHARES)
+_CLEARANCE = 0.02
 
 
 class Problem(NamedTuple):
@@ -40,6 +41,7 @@ class Findings(NamedTuple):
     images: Any  # Unit images.
     distortions: Any  # Infinite until there is one.
     positions: Any  # Among the search's queries.
+    ranks: Any  # What a query must get below to replace each.
     steps: Any
     flat_steps: Any  # Those in which no probe changed the margin.
 
@@ -86,6 +88,7 @@ class Search:
             images=jnp.stack([clean] * NUM_CANDIDATES),
             distortions=jnp.full(NUM_CANDIDATES, jnp.inf, jnp.float32),
             positions=jnp.zeros(NUM_CANDIDATES, jnp.int32),
+            ranks=jnp.full(NUM_CANDIDATES, jnp.inf, jnp.float32),
             steps=jnp.int32(0),
             flat_steps=jnp.int32(0),
         )
@@ -120,11 +123,16 @@ class Search:
 
         least, usual = margins.min(axis=1), clean_margins.mean()
         rounding = _ROUNDING * (jnp.abs(logits.max(axis=1)) + usual)
-        clearances = rounding[None] + usual * jnp.float32(_RESERVE_SHARES)[:, None]
         distortions = distortion(batch.queries, clean, self.norm)
-        distortions = jnp.where(least[None] < -clearances, distortions[None], jnp.inf)
+        distortions = jnp.where(least < -rounding, distortions, jnp.inf)
+        ranks = [
+            distortions,
+            jnp.where(least < -_CLEARANCE * usual, distortions, jnp.inf),
+            jnp.where(least < -rounding, least, jnp.inf),
+        ]
+        findings = _record(state.findings, batch.queries, distortions, jnp.stack(ranks))
         unchanged = jnp.mean(least[1:] == least[0], dtype=jnp.float32)
-        findings = _record(state.findings, batch.queries, distortions, is_flat=unchanged == 1)
+        findings = findings._replace(flat_steps=findings.flat_steps + jnp.int32(unchanged == 1))
 
         # A query that the model answers with NaN teaches nothing.
         centre = jnp.where(jnp.isnan(margins[:1]), clean_margins, margins[:1])
@@ -135,7 +143,7 @@ class Search:
         used = batch.gain * resolution.probe_radius(batch.points)
         radius = resolution.adapt_radius(state.radius, used, unchanged)
         radius = jnp.maximum(radius, problem.least_radius)
-        return SearchState(optimizer_state, radius, findings), distortions[0]
+        return SearchState(optimizer_state, radius, findings), distortions
 
     def is_running(self, problem: Problem, findings: Findings) -> Any:
         least = findings.distortions[0]
@@ -152,14 +160,15 @@ class Search:
 
 
 def _record(
-    findings: Findings, queries: jax.Array, distortions: jax.Array, is_flat: jax.Array
+    findings: Findings, queries: jax.Array, distortions: jax.Array, ranks: jax.Array
 ) -> Findings:
-    rows, least = distortions.argmin(axis=1).astype(jnp.int32), distortions.min(axis=1)
-    better = least < findings.distortions
-    return Findings(
+    """Counts a step; `ranks` rates its queries, in one row for each candidate."""
+    rows, least = ranks.argmin(axis=1).astype(jnp.int32), ranks.min(axis=1)
+    better = least < findings.ranks
+    return findings._replace(
         images=jnp.where(better.reshape(-1, 1, 1, 1), queries[rows], findings.images),
-        distortions=jnp.where(better, least, findings.distortions),
+        distortions=jnp.where(better, distortions[rows], findings.distortions),
         positions=jnp.where(better, findings.steps * len(queries) + rows, findings.positions),
+        ranks=jnp.where(better, least, findings.ranks),
         steps=findings.steps + 1,
-        flat_steps=findings.flat_steps + is_flat.astype(jnp.int32),
     )
