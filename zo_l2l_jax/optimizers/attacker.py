@@ -16,11 +16,12 @@ from zo_l2l_jax.optimizers import attacker_search
 from zo_l2l_jax.optimizers.attacker_estimator import NUM_PROBES
 from zo_l2l_jax.optimizers.attacker_geometry import Threat
 from zo_l2l_jax.optimizers.attacker_network import Params
-from zo_l2l_jax.optimizers.attacker_search import Constants, Probes, Search
+from zo_l2l_jax.optimizers.attacker_search import Probes, Rivals, Search
 from zo_l2l_jax.optimizers.base import Optimizer
 
 _NUM_RIVALS = 9  # Gradients are kept for this many classes, those nearest at the start.
 _NUM_SEARCHES = 4
+_NO_RECORD = 1e30  # Not infinity, so that a state can be checked for being finite.
 
 T = TypeVar("T")
 
@@ -29,26 +30,22 @@ class AttackerState(NamedTuple):
     """The state of an attack on one image.
 
     Attributes:
-        x: The current centre, H x W x C. The images in the other fields are C x H x W.
-        key: The PRNG key.
-        clean: The image under attack.
-        rivals: The columns of the margins that are followed.
-        clean_margins: Their margins at the clean image.
-        allowed: Which of them the current search may aim at.
-        probes: The queries last asked for.
-        search: The current search.
-        record: The least distortion at which its centre has been adversarial.
-        best: The ended search with the lowest record.
-        best_record: That record.
-        num_ended: How many searches have ended.
+      x: the current centre, H x W x C. The images in the other fields are C x H x W.
+      key: the PRNG key.
+      clean: the image under attack.
+      rivals: the classes that are followed.
+      probes: the queries last asked for.
+      search: the current search.
+      record: the least distortion at which its centre has been adversarial.
+      best: the ended search with the lowest record.
+      best_record: that record.
+      num_ended: how many searches have ended.
     """
 
     x: jax.Array
     key: jax.Array
     clean: jax.Array
-    rivals: jax.Array
-    clean_margins: jax.Array
-    allowed: jax.Array
+    rivals: Rivals
     probes: Probes
     search: Search
     record: jax.Array
@@ -79,10 +76,10 @@ def learned_attacker(
     """Returns the attacker with the given weights.
 
     Args:
-        params: Meta-trained weights, or None for the same design with hand-set constants.
-        norm: The distortion to minimise, "l1" or "l2".
-        levels: The number of evenly spaced values that a query may take, such as 256,
-            or None for any value in [0, 1].
+      params: meta-trained weights, or None for the same design with hand-set constants.
+      norm: the distortion to minimise, "l1" or "l2".
+      levels: the number of evenly spaced values that a query may take, such as 256,
+        or None for any value in [0, 1].
     """
     if norm not in ("l1", "l2"):
         raise InputError(f"norm is {norm!r}; use 'l1' or 'l2'.")
@@ -109,14 +106,13 @@ def init(key: jax.Array, x0: Any) -> AttackerState:
     clean = jnp.moveaxis(x, -1, 0)
     search = attacker_search.start_search(clean, jnp.zeros((_NUM_RIVALS, *clean.shape), x.dtype))
     images = jnp.zeros((NUM_PROBES + 1, *clean.shape), x.dtype)
-    never = jnp.full((), jnp.inf, x.dtype)
+    places = jnp.arange(_NUM_RIVALS, dtype=jnp.int32)
+    never = jnp.float32(_NO_RECORD)
     return AttackerState(
         x=x,
         key=key,
         clean=clean,
-        rivals=jnp.arange(_NUM_RIVALS, dtype=jnp.int32),
-        clean_margins=jnp.ones(_NUM_RIVALS, x.dtype),
-        allowed=jnp.zeros(_NUM_RIVALS, bool),
+        rivals=Rivals(places, jnp.ones(_NUM_RIVALS, x.dtype), allowed=places < 0),
         probes=Probes(images, jnp.ones_like(clean), jnp.ones((), x.dtype)),
         search=search,
         record=never,
@@ -127,78 +123,72 @@ def init(key: jax.Array, x0: Any) -> AttackerState:
 
 
 def ask(
-    params: Params | None, threat: Threat, state: AttackerState, constants: Constants = Constants()
+    params: Params | None, threat: Threat, state: AttackerState
 ) -> tuple[jax.Array, AttackerState]:
     """Returns the centre and its probes."""
     key, draw = jax.random.split(state.key)
-    probes = attacker_search.probe(params, threat, state.search, state.clean, draw, constants)
+    probes = attacker_search.probe(params, threat, state.search, state.clean, draw)
     return jnp.moveaxis(probes.images, 1, -1), state._replace(key=key, probes=probes)
 
 
 def tell(
-    params: Params | None,
-    threat: Threat,
-    state: AttackerState,
-    margins: jax.Array,
-    constants: Constants = Constants(),
+    params: Params | None, threat: Threat, state: AttackerState, margins: jax.Array
 ) -> AttackerState:
     """Moves the centre, given the margins of the points last asked for."""
-    margins = jnp.asarray(margins, state.x.dtype).reshape(NUM_PROBES + 1, -1)
-    state = _select(state.allowed.any(), state, _choose_rivals(state, margins[0]))
-    followed = margins[:, state.rivals]
+    margins = jnp.asarray(margins, state.x.dtype)
+    if margins.shape[:1] != (NUM_PROBES + 1,) or margins.ndim > 2:
+        raise InputError(
+            f"The margins have shape {margins.shape}. Give one row for each of the "
+            f"{NUM_PROBES + 1} points, with one column for each rival class."
+        )
+    margins = margins.reshape(NUM_PROBES + 1, -1)
     distortion = threat.distortion(state.probes.images[0] - state.clean)
-    distortion = jnp.where(margins[0].min() < 0, distortion, jnp.inf)
-    search = attacker_search.move(
-        params,
-        threat,
-        state.search,
-        state.clean,
-        state.probes,
-        followed,
-        state.clean_margins,
-        state.allowed,
-        constants,
-    )
-    state = state._replace(search=search, record=jnp.minimum(state.record, distortion))
+    record = jnp.where(margins[0].min() < 0, jnp.minimum(state.record, distortion), state.record)
+    state = continue_search(params, threat, state._replace(record=record), margins)
     state = _select(_search_is_over(state), _next_search(state, margins.shape[1]), state)
     centre = jnp.clip(state.clean + state.search.perturbation, 0.0, 1.0)
     return state._replace(x=jnp.moveaxis(centre, 0, -1))
 
 
-def _choose_rivals(state: AttackerState, clean_margins: jax.Array) -> AttackerState:
-    """Follows the classes with the least margins; spare places repeat the last one."""
-    count = min(_NUM_RIVALS, len(clean_margins))
-    _, nearest = jax.lax.top_k(-clean_margins, count)
-    rivals = jnp.pad(nearest, (0, _NUM_RIVALS - count), mode="edge")
-    return state._replace(
-        rivals=rivals,
-        clean_margins=jnp.maximum(jax.lax.stop_gradient(clean_margins[rivals]), 1e-6),
-        allowed=jnp.arange(_NUM_RIVALS) < count,
+def continue_search(
+    params: Params | None, threat: Threat, state: AttackerState, margins: jax.Array
+) -> AttackerState:
+    """The learned part of `tell`: one move of the current search."""
+    rivals = _select(state.rivals.allowed.any(), state.rivals, _nearest_rivals(margins[0]))
+    search = attacker_search.move(
+        params, threat, state.search, state.clean, rivals, state.probes, margins[:, rivals.columns]
     )
+    return state._replace(rivals=rivals, search=search)
+
+
+def _nearest_rivals(clean_margins: jax.Array) -> Rivals:
+    """The classes with the least margins; spare places repeat the last one."""
+    clean_margins = jax.lax.stop_gradient(clean_margins)
+    count = min(_NUM_RIVALS, len(clean_margins))
+    columns = jnp.pad(jax.lax.top_k(-clean_margins, count)[1], (0, _NUM_RIVALS - count), "edge")
+    allowed = jnp.arange(_NUM_RIVALS) < count
+    return Rivals(columns, jnp.maximum(clean_margins[columns], 1e-6), allowed)
 
 
 def _search_is_over(state: AttackerState) -> jax.Array:
     """Whether to try another rival, which pays only once the queries cover the image."""
     duration = 25 * max(1.0, state.clean.size / 1000) ** 2
-    succeeded = jnp.isfinite(state.record)
-    return (state.num_ended < _NUM_SEARCHES) & jnp.where(
-        succeeded, state.search.age >= duration, state.search.age >= 2 * duration
-    )
+    duration *= jnp.where(state.record < _NO_RECORD, 1, 2)
+    return (state.num_ended < _NUM_SEARCHES) & (state.search.age >= duration)
 
 
 def _next_search(state: AttackerState, num_columns: int) -> AttackerState:
     """Starts afresh against the other rivals, or in the end resumes the best search."""
-    improved = state.record <= state.best_record
-    best = _select(improved, state.search, state.best)
+    best = _select(state.record <= state.best_record, state.search, state.best)
     places = jnp.arange(_NUM_RIVALS)
-    everyone = places < num_columns
-    untried = state.allowed & (places != jnp.argmax(state.search.aim))
+    untried = state.rivals.allowed & (places != jnp.argmax(state.search.aim))
     resume = state.num_ended + 1 == _NUM_SEARCHES
+    allowed = jnp.where(resume | ~untried.any(), places < num_columns, untried)
     fresh = attacker_search.start_search(state.clean, 0.5 * state.search.belief.gradients)
     return state._replace(
-        allowed=jnp.where(resume | ~untried.any(), everyone, untried),
+        rivals=state.rivals._replace(allowed=allowed),
         search=_select(resume, best, fresh),
-        record=jnp.full_like(state.record, jnp.inf),
+        record=jnp.full_like(state.record, _NO_RECORD),
         best=best,
         best_record=jnp.minimum(state.record, state.best_record),
         num_ended=state.num_ended + 1,

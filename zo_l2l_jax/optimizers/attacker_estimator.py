@@ -14,14 +14,17 @@ NUM_PROBES = 20  # At most 31: the bits of one random word are a value's signs.
 # Each pattern's block side in cells, and whether all channels share its signs.
 PATTERNS = ((1, False), (1, True), (2, False), (3, True))
 
+# All probes lie equally far from the centre, so curvature adds much the same error to each.
+_SHARED_NOISE = 0.2
+
 
 class Belief(NamedTuple):
     """What is known about the gradients of the margins.
 
     Attributes:
-        gradients: The estimate for each rival class, rivals x C x H x W.
-        doubt: The share of each value's prior variance that is left, C x H x W.
-        surprise: The share of the last measurements that the estimate did not predict.
+      gradients: the estimate for each rival class, rivals x C x H x W.
+      doubt: the share of each value's prior variance that is left, C x H x W.
+      surprise: the share of the last measurements that the estimate did not predict.
     """
 
     gradients: jax.Array
@@ -80,7 +83,6 @@ def observe(
     *,
     prior: jax.Array,
     noise: jax.Array,
-    curvature: float | jax.Array,
 ) -> Belief:
     """Takes one step of a Kalman filter whose covariance is kept diagonal.
 
@@ -92,13 +94,11 @@ def observe(
     adds no noise, and all rivals share one gain.
 
     Args:
-        belief: The belief before these queries.
-        displacements: Each probe minus the centre, as really queried.
-        differences: Each probe's margins minus the centre's, probes x rivals.
-        prior: Each value's prior variance, up to a common factor.
-        noise: The variance of a measurement's own error, relative to the signal's.
-        curvature: Likewise for the error that all probes share, as they lie equally far
-            from the centre.
+      belief: the belief before these queries.
+      displacements: each probe minus the centre, as really queried.
+      differences: each probe's margins minus the centre's, probes x rivals.
+      prior: each value's prior variance, up to a common factor.
+      noise: the variance of a measurement's own error, relative to the signal's.
     """
     count = len(displacements)
     moves = displacements.reshape(count, -1)
@@ -108,7 +108,7 @@ def observe(
         gram = weighted @ moves.T
         signal = jnp.trace(gram) / count + 1e-12
         identity = jnp.eye(count, dtype=gram.dtype)
-        inverse = jnp.linalg.inv(gram / signal + noise * identity + curvature) / signal
+        inverse = jnp.linalg.inv(gram / signal + noise * identity + _SHARED_NOISE) / signal
         gain = inverse @ weighted
         residuals = differences - moves @ gradients.T
         gradients += residuals.T @ gain

@@ -1,5 +1,6 @@
 """What an attack may do to an image: its norm, the box and the query grid."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,8 @@ class Threat(NamedTuple):
     The fields may be traced, so one compiled training step serves every condition.
 
     Attributes:
-        l1: Whether distortion is the L1 norm; otherwise it is L2.
-        spacing: The distance between the values that a query may take, or 0 for any.
+      l1: whether distortion is the L1 norm; otherwise it is L2.
+      spacing: the distance between the values that a query may take, or 0 for any.
     """
 
     l1: bool | jax.Array
@@ -108,7 +109,5 @@ def blur(maps: jax.Array, spread: int = 1) -> jax.Array:
     margins = [(0, 0)] * (maps.ndim - 2) + [(reach, reach)] * 2
     padded = jnp.pad(maps, margins)
     taps = (0, reach, 2 * reach)
-    rows = sum(padded[..., tap : tap + height, :] for tap in taps)
-    return sum(jnp.asarray(rows)[..., tap : tap + width] for tap in taps) / jnp.asarray(
-        9.0, maps.dtype
-    )
+    rows = functools.reduce(jnp.add, (padded[..., tap : tap + height, :] for tap in taps))
+    return functools.reduce(jnp.add, (rows[..., tap : tap + width] for tap in taps)) / 9.0

@@ -77,12 +77,12 @@ def apply_network(
     """Runs one perceptron on every value, with biases set by the search as a whole.
 
     Args:
-        params: From `init_network`.
-        maps: NUM_MAPS x C x H x W features.
-        scalars: NUM_SCALARS features of the whole search.
+      params: from `init_network`.
+      maps: NUM_MAPS x C x H x W features.
+      scalars: NUM_SCALARS features of the whole search.
 
     Returns:
-        The output maps and the output scalars, all softly bounded by 3.
+      The output maps and the output scalars, all softly bounded by 3.
     """
     hidden = maps.reshape(NUM_MAPS, -1)
     summary = jnp.concatenate([scalars, hidden.mean(axis=1)])

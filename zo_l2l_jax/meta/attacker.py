@@ -1,0 +1,196 @@
+"""Meta-training of the learned attacker, by truncated backpropagation through its attacks.
+
+Attacks of different ages run side by side, so each update sees both the opening and the late
+refinement. The attacker gets real margins. Only their derivative is a stand-in: the victim's
+gradient at the centre serves for all of a step's queries, which saves 20 backward passes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from zo_l2l_jax import parallel
+from zo_l2l_jax.optimizers import attacker
+from zo_l2l_jax.optimizers.attacker_geometry import Threat
+from zo_l2l_jax.optimizers.attacker_network import Params
+
+# Above 1, crossing the boundary is worth its distortion. At 2.5 most centres are across.
+_MARGIN_WEIGHT = 2.5
+_HINGE_WIDTH = 0.02
+
+
+class Arena(NamedTuple):
+    """Victims, as pytrees that map NHWC images to logits, and uint8 images that suit them."""
+
+    victims: tuple[Callable[[jax.Array], jax.Array], ...]
+    images: jax.Array
+
+
+class Curriculum(NamedTuple):
+    """How attacks are drawn and cut.
+
+    Attributes:
+      window: the steps through which one meta-gradient flows.
+      durations: an attack lasts one of these numbers of windows.
+      l1_share: the share of attacks on L1 rather than L2.
+      eight_bit_share: the share of attacks with 8-bit queries.
+    """
+
+    window: int
+    durations: tuple[int, ...]
+    l1_share: float
+    eight_bit_share: float
+
+
+class Episode(NamedTuple):
+    """An attack in progress, on the label that the victim gives the clean image."""
+
+    state: attacker.AttackerState
+    threat: Threat
+    victim: jax.Array
+    label: jax.Array
+    windows_left: jax.Array
+
+
+def draw_episode(arena: Arena, curriculum: Curriculum, key: jax.Array) -> Episode:
+    """Starts an attack on a random image and victim, under random conditions."""
+    state_key, key = jax.random.split(key)
+    image, victim, duration, norm, grid = jax.random.uniform(key, (5,), jnp.float32)
+    durations = jnp.array(curriculum.durations, jnp.int32)
+    clean = arena.images[(image * len(arena.images)).astype(jnp.int32)] / jnp.float32(255)
+    return Episode(
+        state=attacker.init(state_key, clean),
+        threat=Threat(
+            norm < curriculum.l1_share, (grid < curriculum.eight_bit_share) / jnp.float32(255)
+        ),
+        victim=(victim * len(arena.victims)).astype(jnp.int32),
+        label=jnp.int32(-1),  # Known after the first query.
+        windows_left=durations[(duration * len(durations)).astype(jnp.int32)],
+    )
+
+
+def meta_gradient(
+    params: Params, arena: Arena, curriculum: Curriculum, episodes: Episode, key: jax.Array
+) -> tuple[Params, Episode, jax.Array]:
+    """Runs a batch of episodes for one window, and replaces those that end.
+
+    Returns:
+      The sum of their meta-gradients, each clipped so that no attack dominates; the episodes;
+      and their mean loss.
+    """
+
+    def advance(
+        shared: tuple[Params, Arena], item: tuple[Episode, jax.Array]
+    ) -> tuple[Params, Episode, jax.Array]:
+        (params, arena), (episode, key) = shared, item
+        (loss, episode), gradient = jax.value_and_grad(window_loss, has_aux=True)(
+            params, arena, episode, curriculum.window
+        )
+        gradient = optax.tree.scale(1 / jnp.maximum(optax.tree.norm(gradient), 0.3), gradient)
+        episode = jax.lax.cond(
+            episode.windows_left > 1,
+            lambda: episode._replace(windows_left=episode.windows_left - 1),
+            lambda: draw_episode(arena, curriculum, key),
+        )
+        return gradient, episode, loss
+
+    keys = jax.random.split(key, len(episodes.label))
+    gradients, episodes, losses = parallel.map_over_devices(
+        advance, (params, arena), (episodes, keys)
+    )
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), gradients), episodes, losses.mean()
+
+
+def window_loss(
+    params: Params, arena: Arena, episode: Episode, num_steps: int
+) -> tuple[jax.Array, Episode]:
+    """Returns the mean loss of the next steps' centres, and the episode after them."""
+
+    def step(episode: Episode, _: None) -> tuple[Episode, jax.Array]:
+        points, state = attacker.ask(params, episode.threat, episode.state)
+        fixed_points, aim = jax.lax.stop_gradient((points, state.search.aim))
+        queries = [functools.partial(_query, victim) for victim in arena.victims]
+        margins, slope, label = jax.lax.switch(
+            episode.victim, queries, fixed_points, episode.label, state.rivals.columns, aim
+        )
+        margins += jnp.tensordot(points - fixed_points, slope, 3)[:, None]
+        loss = _centre_loss(state, episode.threat, margins[0])
+        state = attacker.continue_search(params, episode.threat, state, margins)
+        return episode._replace(state=state, label=label), loss
+
+    episode, losses = jax.lax.scan(step, episode, length=num_steps)
+    return losses.mean(), episode
+
+
+def _centre_loss(state: attacker.AttackerState, threat: Threat, margins: jax.Array) -> jax.Array:
+    """The distortion as a share of what reaches the boundary, plus a hinge on the margin.
+
+    Both terms are relative, so easy and hard images, and both norms, weigh alike.
+    """
+    rivals, aim = state.rivals, state.search.aim
+    lead = rivals.least(margins[rivals.columns]) / (aim @ rivals.clean_margins)
+    # The first centre is the clean image, which the attacker did not choose.
+    lead = jnp.where(state.search.age > 0, lead, 0.0)
+    distortion = threat.distortion(state.search.perturbation)
+    needed = jax.lax.stop_gradient((distortion + 1e-6) / jnp.clip(1.0 - lead, 0.1, 1.0))
+    hinge = _HINGE_WIDTH * jax.nn.softplus(lead / _HINGE_WIDTH)
+    return distortion / needed + _MARGIN_WEIGHT * hinge
+
+
+def _query(
+    victim: Callable[[jax.Array], jax.Array],
+    points: jax.Array,
+    label: jax.Array,
+    rivals: jax.Array,
+    aim: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Returns the points' margins, the gradient of the margin aimed at, and the label."""
+    logits = victim(points)
+    label = jnp.where(label < 0, logits[0].argmax().astype(label.dtype), label)
+
+    def aimed_margin(centre: jax.Array) -> jax.Array:
+        return aim @ _margins(victim(centre[None]), label)[0, rivals]
+
+    return _margins(logits, label), jax.grad(aimed_margin)(points[0]), label
+
+
+def _margins(logits: jax.Array, label: jax.Array) -> jax.Array:
+    others = jnp.delete(logits, label, axis=1, assume_unique_indices=True)
+    return logits[:, label][:, None] - others
+
+
+def least_distortions(
+    params: Params | None,
+    threat: Threat,
+    victim: Callable[[jax.Array], jax.Array],
+    images: jax.Array,
+    key: jax.Array,
+    num_steps: int,
+) -> jax.Array:
+    """Attacks the victim's own labels of uint8 images, for validation.
+
+    Returns:
+      The least adversarial distortion so far, images x steps; infinite before a success.
+    """
+
+    def attack(_: None, item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+        clean, label, key = item
+
+        def step(
+            state: attacker.AttackerState, _: None
+        ) -> tuple[attacker.AttackerState, jax.Array]:
+            points, state = attacker.ask(params, threat, state)
+            margins = _margins(victim(points), label)
+            distortions = jax.vmap(threat.distortion)(points - clean[None])
+            least = jnp.min(distortions, where=margins.min(axis=1) < 0, initial=jnp.inf)
+            return attacker.tell(params, threat, state, margins), least
+
+        return jax.lax.cummin(jax.lax.scan(step, attacker.init(key, clean), length=num_steps)[1])
+
+    clean = images / jnp.float32(255)
+    items = (clean, victim(clean).argmax(axis=1), jax.random.split(key, len(clean)))
+    return parallel.map_over_devices(attack, None, items)
