@@ -17,7 +17,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.num_images, config.num_trials = (100, 10) if "paper" in words else (30, 1)
     config.tuned = tuned(4.0, 8.0, (8.0, 0.9, 0.996), szvr_g=4.0, no_update=4.0, guided_es=0.5)
 
-    config.validation.update(num_problems=6, every=10, real_queries=False)
+    config.validation.update(num_problems=4, every=10, real_queries=False)
     config.train.update_scales = (0.1,)
     config.train.update_rnn.num_episodes = 50
     config.train.query_rnn.num_episodes = 30

@@ -21,6 +21,9 @@ def get_config(variant: str = "") -> ConfigDict:
     config.optimizers += ("attacker",)
     config.num_images, config.num_trials = (100, 10) if "paper" in words else (20, 3)
     config.tuned = tuned(4.0, 8.0, (8.0, 0.9, 0.996), szvr_g=4.0, no_update=4.0, guided_es=0.5)
+    config.train.update_rnn.update(num_episodes=160, learning_rate=0.005)
+    config.train.query_rnn.update(num_episodes=96, learning_rate=0.004)
+    config.validation.every = 16
 
     if "cheng" in words:
         config.victim = "mnist_cheng"

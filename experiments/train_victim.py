@@ -8,6 +8,8 @@ import optax
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.data import embedded, load_dataset
+from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.pretrained.format import load_weights
 from zo_l2l_jax.victims import training
 from zo_l2l_jax.victims.classifier import Classifier
 from zo_l2l_jax.victims.storage import save_victim
@@ -41,6 +43,11 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     update = jax.jit(training.make_update(model, optimizer, config.max_shift, config.flip))
     init_key, key = jax.random.split(jax.random.key(config.seed))
     variables = jax.jit(model.init)(init_key, train.images[:1] / np.float32(255))
+    if path := config.get("init"):
+        saved = load_weights(path).params
+        if jax.tree.map(np.shape, saved) != jax.tree.map(np.shape, variables):
+            raise InputError(f"{path} has another architecture. Make config.model match it.")
+        variables = saved
 
     def advance(state: training.TrainingState, step: int) -> tuple[Any, dict[str, Any]]:
         chosen = batches[step]

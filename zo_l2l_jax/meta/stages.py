@@ -37,5 +37,5 @@ def train_in_stages(
 
 
 def validation_score(losses: Any) -> float:
-    """What checkpoints and baselines are chosen by: the final and the mean loss, equally."""
-    return float(losses[..., -1].mean() + losses.mean()) / 2
+    """What checkpoints and baselines are chosen by: mostly the final loss, and a little speed."""
+    return float(0.8 * losses[..., -1].mean() + 0.2 * losses.mean())

@@ -70,7 +70,7 @@ class Classifier(nn.Module):
                 x = _Convolution(layer.features, layer.kernel_size, name=f"layer{index}")(x)
                 if self.batch_norm:
                     x = nn.BatchNorm(
-                        not training, momentum=0.9, epsilon=BATCH_NORM_EPSILON, name=f"norm{index}"
+                        not training, momentum=0.99, epsilon=BATCH_NORM_EPSILON, name=f"norm{index}"
                     )(x)
                 x = nn.relu(x)
             else:
