@@ -14,8 +14,8 @@ def fast_minimum_norm(
     label: jax.Array,
     *,
     norm: str,
-    num_steps: int,
-    num_rivals: int,
+    num_steps: int = 100,
+    num_rivals: int = 4,
 ) -> jax.Array:
     """The least adversarial distortion that FMN (Pintor et al., 2021) finds, or infinity.
 

@@ -13,9 +13,9 @@ def get_config() -> ConfigDict:
         "dir": "",
         "victims": ("mnist_a", "mnist_b", "mnist_c"),
         "batch_size": 2,
-        "durations": (2, 2, 2, 2, 2, 4, 12),
+        "durations": (2, 2, 2, 2, 3, 4, 10),
         "validation_victim": "mnist",
-        "num_validation_images": 12,
+        "num_validation_images": 16,
     }
     config.cifar10 = {
         "source": "",
@@ -30,9 +30,9 @@ def get_config() -> ConfigDict:
     config.window = 12
     config.l1_share = 0.65
     config.eight_bit_share = 0.5
-    config.learning_rate = 0.006
-    config.num_rounds = 30
+    config.learning_rate = 0.005
+    config.num_rounds = 27
     config.updates_per_round = 100
-    config.validate_every = 6
+    config.validate_every = 9
     config.validation_steps = (25, 50)
     return config

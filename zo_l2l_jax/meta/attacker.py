@@ -18,8 +18,8 @@ from zo_l2l_jax.optimizers import attacker
 from zo_l2l_jax.optimizers.attacker_geometry import Threat
 from zo_l2l_jax.optimizers.attacker_network import Params
 
-# Above 1, crossing the boundary is worth its distortion. At 2.5 most centres are across.
-_MARGIN_WEIGHT = 2.5
+_WARM_UP_STEPS = 12  # Losses before it weigh less, or a fast start would crowd out a good end.
+_GRADIENT_LIMIT = 0.05
 _HINGE_WIDTH = 0.02
 
 
@@ -90,7 +90,9 @@ def meta_gradient(
         (loss, episode), gradient = jax.value_and_grad(window_loss, has_aux=True)(
             params, arena, episode, curriculum.window
         )
-        gradient = optax.tree.scale(1 / jnp.maximum(optax.tree.norm(gradient), 0.3), gradient)
+        gradient = optax.tree.scale(
+            1 / jnp.maximum(optax.tree.norm(gradient), _GRADIENT_LIMIT), gradient
+        )
         episode = jax.lax.cond(
             episode.windows_left > 1,
             lambda: episode._replace(windows_left=episode.windows_left - 1),
@@ -127,18 +129,20 @@ def window_loss(
 
 
 def _centre_loss(state: attacker.AttackerState, threat: Threat, margins: jax.Array) -> jax.Array:
-    """The distortion as a share of what reaches the boundary, plus a hinge on the margin.
+    """A stand-in for the logarithm of the distortion at the boundary, with the same gradient.
 
-    Both terms are relative, so easy and hard images, and both norms, weigh alike.
+    That is the distortion as a share of what would reach the boundary, plus the margin as a
+    share of the clean image's; a hinge favours being across. All terms are relative, so easy and
+    hard images, and both norms, weigh alike.
     """
     rivals, aim = state.rivals, state.search.aim
     lead = rivals.least(margins[rivals.columns]) / (aim @ rivals.clean_margins)
-    # The first centre is the clean image, which the attacker did not choose.
-    lead = jnp.where(state.search.age > 0, lead, 0.0)
+    lead = jnp.where(state.search.age > 0, lead, 0.0)  # Before that, no rival is chosen.
     distortion = threat.distortion(state.search.perturbation)
     needed = jax.lax.stop_gradient((distortion + 1e-6) / jnp.clip(1.0 - lead, 0.1, 1.0))
     hinge = _HINGE_WIDTH * jax.nn.softplus(lead / _HINGE_WIDTH)
-    return distortion / needed + _MARGIN_WEIGHT * hinge
+    weight = jnp.minimum(state.search.age / _WARM_UP_STEPS, 1.0) ** 2
+    return weight * (distortion / needed + lead + hinge)
 
 
 def _query(

@@ -1,7 +1,7 @@
 """One search for the nearest adversarial image: where to query and how to move.
 
-Every rule here is a hand-set formula that a network's output corrects. Without parameters the
-corrections are zero, which is both the start of meta-training and its ablation.
+The probes and the step are hand-set formulas that two networks' outputs correct. Without
+parameters the corrections are zero, which is both the start of meta-training and its ablation.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from zo_l2l_jax.optimizers.attacker_geometry import TINY, Threat, blur, room, un
 from zo_l2l_jax.optimizers.attacker_network import Params
 
 # The numbers of maps and scalars that each network puts out.
-_OUTPUTS = {"query": (len(estimator.PATTERNS) + 1, 1), "move": (3, 4)}
+_OUTPUTS = {"query": (len(estimator.PATTERNS) + 1, 1), "move": (3, 2)}
 
 # The hand-set design. The shipped weights were trained to correct exactly these values.
 _PROBE_LENGTH = 0.2  # Relative to the perturbation's.
@@ -142,14 +142,11 @@ def move(
         search.belief, displacements, differences, prior=probes.prior, noise=probes.noise
     )
     search, distance = _take_aim(threat, search._replace(belief=belief), clean, rivals, margins[0])
-    (gain, push, hold), (pace, growth, feedback, forgetting) = _corrections(
-        params, "move", threat, search, clean
-    )
+    (gain, push, hold), (pace, forgetting) = _corrections(params, "move", threat, search, clean)
     decay = jax.lax.rsqrt(1.0 + search.age / _PATIENCE)
 
     # The sign keeps the centre crossing the boundary, rather than creeping up to one side of it.
-    nudge = decay * (0.015 * jnp.sign(search.lead) + 0.05 * growth)
-    change = _FEEDBACK * jnp.exp(feedback / 2) * search.lead + nudge
+    change = _FEEDBACK * search.lead + 0.015 * decay * jnp.sign(search.lead)
     radius = _next_radius(threat, search, change, distance)
     length = threat.length(radius)
 
