@@ -13,17 +13,19 @@ def get_config(variant: str = "") -> ConfigDict:
     words = parse_variant(variant, "paper", "finetune")
     config = attack_config("cifar10", default_source="download", distortion_weight=0.25)
     config.num_queries = 50
-    config.mu = 3e-5
+    config.mu = 2e-6  # Good steps are near 1e-4, and queries must not cross the kinks of L1.
     config.num_images, config.num_trials = (100, 10) if "paper" in words else (30, 1)
     config.tuned = tuned(4.0, 8.0, (8.0, 0.9, 0.996), szvr_g=4.0, no_update=4.0, guided_es=0.5)
 
-    config.validation.update(num_problems=4, every=10, real_queries=False)
-    config.train.update_scales = (0.1,)
-    config.train.update_rnn.num_episodes = 50
-    config.train.query_rnn.num_episodes = 30
+    config.validation.update(num_problems=4, every=15, real_queries=False)
+    config.train.update(batch_size=1, input_scale=0.4, update_scales=(0.005,))
+    config.train.update_rnn.update(num_episodes=105, learning_rate=0.006)
+    config.train.query_rnn.update(num_episodes=45, learning_rate=0.005)
     if "paper" in words:
         config.validation.update(num_problems=20, real_queries=True)
     if "finetune" in words:
         config.train.init = "mnist"
-        config.train.update_scales = (0.03, 0.1, 0.2, 0.4, 1.0)
+        config.train.update_scales = (0.003, 0.006, 0.012)
+        config.train.update_rnn.update(num_episodes=30, learning_rate=0.003)
+        config.train.query_rnn.update(num_episodes=15, learning_rate=0.003)
     return config

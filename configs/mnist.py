@@ -34,6 +34,7 @@ def get_config(variant: str = "") -> ConfigDict:
         config.victim = f"{folder}/reference/mnist_victim.safetensors"
         config.data.split_file = f"{folder}/reference/mnist_split.json"
         config.data.dir = f"{folder}/data/mnist"
+        config.tuned = tuned(10.0, 8.0, (8.0, 0.9, 0.999), szvr_g=4.0, no_update=4.0, guided_es=0.5)
     if "authors" in words:
         config.tuned.zo_sgd.delta, config.tuned.zo_signsgd.delta = 4.0, 8.0
         config.tuned.zo_adam.update(delta=8.0, b1=0.9, b2=0.996)

@@ -10,41 +10,41 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.data import load_dataset
 
 NUM_TRAINING = 300
+MODEL = nn.Dense(10)  # On a 6 x 6 thumbnail: 370 parameters.
 
 
-class Classifier(nn.Module):
-    """A linear model on a 6 x 6 thumbnail: 370 parameters."""
+def load_thumbnails() -> tuple[np.ndarray, np.ndarray]:
+    """Shuffled digits, each as 36 numbers of mean 0, and their labels."""
+    digits = load_dataset("mnist", "test", source="embedded")
+    cells = digits.images[:, 2:-2, 2:-2].reshape(-1, 6, 4, 6, 4) / 255
+    features = cells.mean(axis=(2, 4)).reshape(-1, 36)
+    order = np.random.default_rng(0).permutation(len(features))
+    return (features - features.mean(axis=1, keepdims=True))[order], digits.labels[order]
 
-    @nn.compact
-    def __call__(self, images: jax.Array) -> jax.Array:
-        thumbnails = nn.avg_pool(images[:, 2:-2, 2:-2] / 255, (4, 4), strides=(4, 4))
-        features = thumbnails.reshape(len(images), -1)
-        return nn.Dense(10)(features - features.mean(axis=1, keepdims=True))
 
-
-def macro_f1(params: Any, images: jax.Array, labels: jax.Array) -> jax.Array:
+@jax.jit
+def macro_f1(params: Any, features: jax.Array, labels: jax.Array) -> jax.Array:
     """The mean over the classes of the harmonic mean of precision and recall."""
-    predicted = jax.nn.one_hot(jnp.argmax(jnp.asarray(Classifier().apply(params, images)), 1), 10)
-    actual = jax.nn.one_hot(labels, 10)
+    scores: Any = MODEL.apply(params, features)
+    predicted, actual = jax.nn.one_hot(scores.argmax(axis=1), 10), jax.nn.one_hot(labels, 10)
     hits = (predicted * actual).sum(axis=0)
     return jnp.mean(2 * hits / jnp.maximum((predicted + actual).sum(axis=0), 1))
 
 
 def main() -> dict[str, float]:
-    digits = load_dataset("mnist", "test", source="embedded")
-    order = jax.random.permutation(jax.random.key(0), len(digits.labels))
-    images, labels = jnp.asarray(digits.images)[order], jnp.asarray(digits.labels)[order]
-    training = images[:NUM_TRAINING], labels[:NUM_TRAINING]
-    held_out = images[NUM_TRAINING:], labels[NUM_TRAINING:]
-    start = Classifier().init(jax.random.key(1), images)
+    features, labels = load_thumbnails()
+    training = features[:NUM_TRAINING], labels[:NUM_TRAINING]
+    held_out = features[NUM_TRAINING:], labels[NUM_TRAINING:]
+    start = jax.jit(MODEL.init)(jax.random.key(0), features)
 
     # `start` holds JAX arrays, so the whole run is compiled.
-    result = zo.minimize(lambda params: -macro_f1(params, *training), start, max_evals=20_000)
+    result = zo.minimize(lambda params: -macro_f1(params, *training), start, max_evals=10_000)
 
     scores = {
         "training, before": float(macro_f1(start, *training)),

@@ -35,6 +35,7 @@ def make_stages(config: ConfigDict, settings: dict[str, Any]) -> list[Stage]:
             unroll=train.unroll,
             penalty_weight=train.penalty_weight,
             oracle=Oracle(**train.oracle),
+            chunk_size=config.chunk_size or None,
         )
         for network in ("update", "query")
     ]

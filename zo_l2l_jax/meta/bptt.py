@@ -38,6 +38,7 @@ class Stage:
       unroll: the steps between updates of the weights.
       penalty_weight: the paper's lambda.
       oracle: how to read the objective.
+      chunk_size: the problems that a device vectorizes; by default, what suits the hardware.
     """
 
     network: str
@@ -49,6 +50,7 @@ class Stage:
     unroll: int = 20
     penalty_weight: float = 0.005
     oracle: Oracle = dataclasses.field(default_factory=Oracle)
+    chunk_size: int | None = None
 
     def __post_init__(self) -> None:
         if min(self.batch_size, self.unroll, self.num_steps) < 1 or self.num_steps % self.unroll:
@@ -80,7 +82,7 @@ class Stage:
         def window(carry: Any, steps: jax.Array) -> tuple[Any, Any]:
             (params, adam_state), runs = carry
             (losses, (runs, values)), gradients = map_over_devices(
-                self._meta_gradient, (params, task, steps), (batch, runs, minibatch_keys)
+                self._meta_gradient, (params, task, steps), (batch, runs, minibatch_keys), chunk_size=self.chunk_size
             )
             gradient = jax.tree.map(lambda leaf: leaf.mean(0), gradients)
             updates, adam_state = self._adam().update(gradient, adam_state)

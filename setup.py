@@ -1,0 +1,62 @@
+"""Packaging. The programs and configs are installed under zo_l2l_jax, not at the top level."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+ROOT = Path(__file__).parent
+NESTED = ("experiments", "configs")
+
+EXTRAS = {
+    "onnx": ["onnxruntime>=1.20"],
+    "torch": ["torch>=2.4"],
+    "tfds": ["tensorflow-datasets>=4.9.8", "tensorflow>=2.19", "importlib_resources"],
+    "benchmarks": [
+        "cma",
+        "coco-experiment",
+        "evosax",
+        "huggingface_hub",
+        "nevergrad",
+        "onnx",
+        "onnxruntime",
+        "scikit-image",
+    ],
+    "test": ["hypothesis", "onnx", "onnxruntime", "pytest", "pytest-xdist", "scikit-learn", "tensorboard"],
+    "dev": ["mlxtend", "mypy", "ruff"],
+}
+
+setup(
+    name="zo-l2l-jax",
+    version=re.findall(r'__version__ = "(.+)"', (ROOT / "zo_l2l_jax/__init__.py").read_text())[0],
+    description="Learned zeroth-order optimization in JAX",
+    long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="MIT",
+    python_requires=">=3.11",
+    packages=find_packages(include=["zo_l2l_jax*"])
+    + [f"zo_l2l_jax.{name}" for name in find_packages(include=[f"{name}*" for name in NESTED])],
+    package_dir={f"zo_l2l_jax.{name}": name for name in NESTED},
+    package_data={
+        "zo_l2l_jax": ["py.typed"],
+        "zo_l2l_jax.data": ["*.npz"],
+        "zo_l2l_jax.pretrained": ["*.safetensors", "victims/*.safetensors"],
+    },
+    install_requires=[
+        "absl-py>=2.1",
+        "filelock>=3.13",
+        "flax>=0.12",
+        "jax>=0.10",
+        "matplotlib>=3.8",
+        "ml-collections>=1.0",
+        "numpy>=2.0",
+        "optax>=0.2.7",
+        "orbax-checkpoint>=0.12",
+        "pillow>=10.1",
+        "safetensors>=0.4",
+        "tensorboardX>=2.6",
+        "tqdm>=4.66",
+    ],
+    extras_require=EXTRAS,
+    entry_points={"console_scripts": ["zo-l2l = zo_l2l_jax.experiments.cli:main"]},
+)

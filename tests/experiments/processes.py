@@ -1,0 +1,45 @@
+"""Running the programs as a user would, on a problem small enough to take seconds."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+TINY = [
+    "--config=binary",
+    "--config.binary.dimension=4",
+    "--config.binary.num_examples=50",
+    "--config.num_steps=20",
+]
+
+
+def start(program, workdir, *flags, num_devices=1, **options):
+    command = [sys.executable, "-m", f"experiments.{program}", f"--workdir={workdir}", *flags]
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(num_devices)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, cwd=ROOT, env=environment, **pipes, **options)
+
+
+def finish(process, code=0):
+    """Waits for the exit code, and returns all that was printed."""
+    try:
+        output = "".join(process.communicate(timeout=300))
+    finally:
+        process.kill()
+    assert process.returncode == code, output
+    return output
+
+
+def wait_for(process, folder, pattern):
+    deadline = time.monotonic() + 300
+    while not any(folder.glob(pattern)):
+        assert process.poll() is None, finish(process)
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def results(workdir):
+    return json.loads((workdir / "results.json").read_text())

@@ -1,0 +1,96 @@
+"""Devices, hosts and signals, with real processes."""
+
+import signal
+import socket
+
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+from zo_l2l_jax.pretrained.format import load_weights
+
+from .processes import TINY, finish, results, start, wait_for
+
+# Neither 7 data sets nor a batch of 3 divides among 4 devices.
+EVALUATION = [
+    *TINY,
+    "--config.optimizers=zo_lstm",
+    "--config.num_datasets=7",
+    "--config.num_trials=61",
+]
+TRAINING = [
+    *TINY,
+    "--config.train.num_problems=5",
+    "--config.train.batch_size=3",
+    "--config.train.update_rnn.num_episodes=30",
+    "--config.train.query_rnn.num_episodes=0",
+    "--config.train.update_rnn.learning_rate=1e-4",
+    "--config.validation.num_problems=3",
+]
+
+
+def losses(workdir):
+    return np.load(workdir / "losses.npz")["zo_lstm"]
+
+
+def weights(workdir):
+    return ravel_pytree(load_weights(workdir / "weights.safetensors").params)[0]
+
+
+PROGRAMS = {
+    "figure": (EVALUATION, losses, "chunks/*.npz"),
+    "train": (TRAINING, weights, "checkpoints/update/1"),
+}
+
+
+@pytest.fixture(scope="module", params=PROGRAMS)
+def unbroken(request, tmp_path_factory):
+    """A program, and what it gives on one device when left alone."""
+    flags, outcome, _ = PROGRAMS[request.param]
+    workdir = tmp_path_factory.mktemp(request.param)
+    finish(start(request.param, workdir, *flags))
+    return request.param, outcome(workdir)
+
+
+def test_signals_lose_nothing(unbroken, tmp_path):
+    program, expected = unbroken
+    flags, outcome, progress = PROGRAMS[program]
+    process = start(program, tmp_path, *flags)
+    wait_for(process, tmp_path, progress)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+
+    saved = set(tmp_path.glob(progress))
+    for event_file in tmp_path.glob("tensorboard/*/*"):
+        event_file.unlink()
+    process = start(program, tmp_path, *flags)
+    # Each is a sign that the second process is inside its loop.
+    if program == "train":
+        wait_for(process, tmp_path, "tensorboard/*/*")
+    else:
+        while set(tmp_path.glob(progress)) == saved:
+            assert process.poll() is None
+    process.terminate()
+    assert "Stopped" in finish(process, 143)
+    assert len(list(tmp_path.glob(progress.replace("/1", "/*")))) > len(saved)
+    assert not (tmp_path / "results.json").exists()
+
+    finish(start(program, tmp_path, *flags))
+    np.testing.assert_array_equal(outcome(tmp_path), expected)
+
+
+def test_two_hosts_of_two_devices_match_one_device(unbroken, tmp_path):
+    program, expected = unbroken
+    flags, outcome, _ = PROGRAMS[program]
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        coordinator = f"--coordinator=127.0.0.1:{free.getsockname()[1]}"
+    flags = [*flags, coordinator, "--num_processes=2", "--config.chunk_size=2"]
+    processes = [start(program, tmp_path, *flags, f"--process_id={i}", num_devices=2) for i in (0, 1)]
+    try:
+        outputs = [finish(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert ["Wrote" in output for output in outputs] == [True, False]
+    assert len(results(tmp_path)["devices"]) == 4
+    np.testing.assert_allclose(outcome(tmp_path), expected, atol=2e-3 if program == "figure" else 1e-5)

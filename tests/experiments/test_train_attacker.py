@@ -1,0 +1,47 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import zo_l2l_jax as zo
+from experiments import train_attacker
+from experiments.runtime.config import load_config
+from experiments.runtime.program import run_in
+from experiments.runtime.workdir import Workdir
+from zo_l2l_jax.data import Dataset
+from zo_l2l_jax.victims.classifier import Classifier
+from zo_l2l_jax.victims.storage import save_victim
+
+_SHAPE = (12, 12, 1)
+
+
+def test_a_short_run_beats_the_hand_set_design_and_writes_weights(tmp_path, monkeypatch):
+    """The victim reads only three rows, which training can discover and no hand-set rule knows."""
+    images = np.random.default_rng(0).integers(60, 120, (200, *_SHAPE), np.uint8)
+    images[:, :3] += 100
+    monkeypatch.setattr(train_attacker, "load_dataset", lambda *_, **__: Dataset(images, None, ""))
+    model = Classifier("", mean=0.0, std=1.0)
+    variables = jax.tree.map(np.array, model.init(jax.random.key(0), images[:1] / 255))
+    variables["params"]["output"]["kernel"][36:] = 0
+    (tmp_path / "rows").mkdir()
+    save_victim(tmp_path / "rows" / "victim.safetensors", model, variables, _SHAPE)
+
+    overrides = {"victims_dir": str(tmp_path), "num_rounds": "2", "validation_steps": "5"}
+    overrides |= {"window": "6", "updates_per_round": "60"}
+    part = {"victims": "rows", "validation_victim": "rows", "batch_size": "2", "durations": "1"}
+    for name in ("mnist", "cifar10"):
+        overrides |= {f"{name}.{field}": value for field, value in part.items()}
+        overrides[f"{name}.num_validation_images"] = "30"
+    config = load_config("attacker", overrides)
+    run_in(Workdir(tmp_path, "train_attacker", config), train_attacker.main, config)
+
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert results["history"][-1]["validation/score"] < 0.95 * results["untrained"]["score"]
+    assert np.any(zo.pretrained(tmp_path / "attack.safetensors").params["query"]["maps"])
+
+
+def test_a_missing_victim_names_the_command_that_trains_it(tmp_path):
+    config = load_config("attacker", {"victims_dir": str(tmp_path)})
+    with pytest.raises(zo.InputError, match="--config=attacker_victims:mnist_a"):
+        train_attacker.main(config, Workdir(tmp_path, "train_attacker", config))

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import zo_l2l_jax as zo
+from tests.minimization.conftest import OPTIMUM, START, bowl
+
+optimize = pytest.importorskip("scipy.optimize")
+
+
+def solve(fun=bowl, x0=START, **arguments):
+    return optimize.minimize(fun, x0, method=zo.scipy_method, **arguments)
+
+
+@pytest.mark.parametrize(
+    "bounds", [None, [(None, 1), (-1, None), (0, 1), (0, 1), (-3, 3)], optimize.Bounds(-1, 1)]
+)
+def test_agrees_with_scipys_own_method(bounds):
+    def fun(x, shift, offset):
+        return bowl(x - shift) + offset
+
+    ours = solve(fun, args=(0.25, 7), bounds=bounds, options={"maxfev": 1500})
+    theirs = optimize.minimize(fun, START, args=(0.25, 7), bounds=bounds, method="L-BFGS-B")
+    assert isinstance(ours, optimize.OptimizeResult)
+    assert (ours.success, ours.status, ours.nfev, ours.nit) == (True, 0, 1500, 75)
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-2)
+    assert ours.fun == pytest.approx(theirs.fun, abs=1e-4)
+
+
+def test_a_plain_callback_receives_x():
+    seen = []
+    result = solve(callback=seen.append, options={"maxiter": 3})
+    assert len(seen) == result.nit == 3
+    np.testing.assert_array_equal(seen[-1], result.x)
+
+
+def test_a_callback_may_take_the_result_and_stop_the_run():
+    def callback(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    result = solve(callback=callback)
+    assert (result.success, result.status) == (False, 99)
+    assert result.fun < 1
+
+
+def test_a_start_outside_the_bounds_is_moved_with_a_warning():
+    with pytest.warns(optimize.OptimizeWarning, match="outside the bounds"):
+        result = solve(x0=OPTIMUM, bounds=[(0, 1)] * 5, options={"maxfev": 1})
+    np.testing.assert_array_equal(result.x, np.clip(OPTIMUM, 0, 1))
+
+
+def test_what_it_cannot_use_is_named():
+    with pytest.warns(optimize.OptimizeWarning, match="does not use: .*tol"):
+        solve(tol=1e-3, options={"maxfev": 1})
+    with pytest.raises(zo.InputError, match="no constraints"):
+        solve(constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(zo.InputError, match="5 variables"):
+        solve(bounds=[(0, 1)] * 2)

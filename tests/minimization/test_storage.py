@@ -1,0 +1,62 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import zo_l2l_jax as zo
+from tests.minimization.conftest import bowl
+from zo_l2l_jax.minimization.driver import default_optimizer
+
+SGD = zo.zo_sgd(0.1)
+RESUME = """
+import sys
+import zo_l2l_jax as zo
+from tests.minimization.test_storage import SGD, start, take_steps
+
+state = zo.load_state(sys.argv[1], like=start(SGD, seed=99))
+zo.save_state(sys.argv[1], take_steps(SGD, state))
+"""
+
+
+def start(optimizer, seed=0, size=5):
+    return optimizer.init(jax.random.key(seed), jnp.zeros(size))
+
+
+def take_steps(optimizer, state):
+    for _ in range(4):
+        points, state = optimizer.ask(state)
+        state = optimizer.tell(state, bowl(np.asarray(points)))
+    return state
+
+
+def test_another_process_goes_on_with_the_same_result(tmp_path):
+    optimizer, path = SGD, tmp_path / "state"
+    state = take_steps(optimizer, start(optimizer))
+    zo.save_state(path, state)
+    subprocess.run([sys.executable, "-c", RESUME, path], check=True, cwd=Path(__file__).parents[2])
+    np.testing.assert_array_equal(zo.load_state(path, state).x, take_steps(optimizer, state).x)
+
+
+@pytest.mark.parametrize("optimizer", [default_optimizer(), zo.zo_adam(0.1)])
+def test_a_state_can_be_saved_between_ask_and_tell(optimizer, tmp_path):
+    points, state = optimizer.ask(take_steps(optimizer, start(optimizer)))
+    values = bowl(np.asarray(points))
+    zo.save_state(tmp_path / "state", state)
+    loaded = zo.load_state(tmp_path / "state", start(optimizer, seed=1))
+    ends = [take_steps(optimizer, optimizer.tell(each, values)).x for each in (state, loaded)]
+    np.testing.assert_array_equal(*ends)
+
+
+def test_a_state_of_another_run_or_a_damaged_one_is_refused(tmp_path):
+    path = tmp_path / "state"
+    zo.save_state(path, start(SGD))
+    for other in (start(SGD, size=6), start(zo.zo_adam(0.1))):
+        with pytest.raises(zo.InputError, match="where `like` has"):
+            zo.load_state(path, other)
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(zo.InputError, match="truncated"):
+        zo.load_state(path, start(SGD))
