@@ -22,7 +22,15 @@ EXTRAS = {
         "onnxruntime",
         "scikit-image",
     ],
-    "test": ["hypothesis", "onnx", "onnxruntime", "pytest", "pytest-xdist", "scikit-learn", "tensorboard"],
+    "test": [
+        "hypothesis",
+        "onnx",
+        "onnxruntime",
+        "pytest",
+        "pytest-xdist",
+        "scikit-learn",
+        "tensorboard",
+    ],
     "dev": ["mlxtend", "mypy", "ruff"],
 }
 

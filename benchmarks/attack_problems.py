@@ -50,7 +50,7 @@ def photographs() -> Problems:
     predict = functools.partial(_resnet18, _fold_batch_norms(safetensors.torch.load_file(path)))
     loaded = (getattr(skimage.data, name)() for name in _PHOTOGRAPHS)
     pictures = (Image.fromarray(each[0] if isinstance(each, tuple) else each) for each in loaded)
-    images = np.stack([ImageOps.fit(picture, (224, 224)) for picture in pictures]) / np.float32(255)
+    images = np.array([ImageOps.fit(picture, (224, 224)) for picture in pictures]) / np.float32(255)
     return Problems(predict, images, predict(images).argmax(axis=1))
 
 
@@ -101,7 +101,7 @@ def _resnet18(layers: dict[str, tuple[Any, Any]], images: np.ndarray) -> np.ndar
         kernel, bias = layers[name]
         return functional.conv2d(x, kernel, bias, stride, padding=kernel.shape[-1] // 2)
 
-    mean, std = np.float32([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+    mean, std = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
     x = torch.from_numpy(np.ascontiguousarray((images - mean) / std)).permute(0, 3, 1, 2)
     x = functional.max_pool2d(convolve("conv1", x, 2).relu_(), 3, 2, padding=1)
     for block in (f"layer{stage}.{index}" for stage in range(1, 5) for index in range(2)):

@@ -45,7 +45,8 @@ def main(_: list[str]) -> None:
         first, second, large = (run_main_command(cache, n) for n in (small, small, 10 * small))
     for name, cost in {"first": first, "second": second, "ten times": large}.items():
         print("{:10}{:7.1f} s {:7.0f} MB {:6.2f} s compiling".format(name, *cost))
-    print(f"second run's share of the compile time: {second.compile_seconds / first.compile_seconds:.2f}")
+    share = second.compile_seconds / first.compile_seconds
+    print(f"second run's share of the compile time: {share:.2f}")
     print(f"ten times the images, time: {large.seconds / second.seconds:.2f}")
     print(f"ten times the images, memory: {large.megabytes / second.megabytes:.2f}")
 

@@ -37,7 +37,11 @@ def onnx_calls(
 
     def classify(session: Any, images: np.ndarray, workers: int) -> None:
         with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(lambda _: session.run(None, {"images": images}), range(count // len(images))))
+            list(
+                pool.map(
+                    lambda _: session.run(None, {"images": images}), range(count // len(images))
+                )
+            )
 
     calls = {}
     for threads in {1, num_cores()}:

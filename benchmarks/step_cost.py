@@ -39,17 +39,15 @@ def run_open_es(key: jax.Array, x0: jax.Array, num_steps: int) -> jax.Array:
         points, state = strategy.ask(key, state, params)
         return strategy.tell(key, points, sphere(points), state, params)[0], None
 
-    return jax.lax.scan(step, strategy.init(key, x0, params), jax.random.split(key, num_steps))[
-        0
-    ].mean
+    keys = jax.random.split(key, num_steps)
+    return jax.lax.scan(step, strategy.init(key, x0, params), keys)[0].mean
 
 
 def main(_: list[str]) -> None:
     for dimension, num_steps in ((1_000, 2_000), (100_000, 30)):
         arguments = (jax.random.key(0), jnp.ones(dimension), num_steps)
-        calls = {
-            run.__name__: functools.partial(run, *arguments) for run in (run_zo_sgd, run_open_es)
-        }
+        runs = {"ours": run_zo_sgd, "theirs": run_open_es}
+        calls = {name: functools.partial(run, *arguments) for name, run in runs.items()}
         ours, theirs = (each.seconds / num_steps for each in time_in_turn(calls, 5).values())
         print(
             f"d = {dimension:>7,}: ZO-SGD {ours * 1e6:,.0f} us a step, "

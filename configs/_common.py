@@ -36,9 +36,8 @@ def base_config(weights: str) -> ConfigDict:
         "query_rnn": {"num_episodes": 100, "learning_rate": 0.005},
         "penalty_weight": 0.005,
         "input_scale": 1.0,
-        "update_scales": (
-            1.0,
-        ),  # The paper's alpha. Fine-tuning validates each and takes the best.
+        # The paper's alpha. Fine-tuning validates each and takes the best.
+        "update_scales": (1.0,),
         "oracle": {"gradient": "autodiff", "real_queries": False, "mu": 1e-3, "chunk_size": 64},
     }
     config.validation = {"num_problems": 20, "every": 20, "real_queries": True}

@@ -15,7 +15,14 @@ def main() -> tuple[float, float]:
     x0 = jnp.zeros(30)
     training, validation, test = jax.random.normal(jax.random.key(0), (3, 16, 30))
     trained = zo.meta_train(
-        loss, x0, training, validation, num_episodes=(60, 20), num_steps=40, mu=1e-3, input_scale=10.0
+        loss,
+        x0,
+        training,
+        validation,
+        num_episodes=(60, 20),
+        num_steps=40,
+        mu=1e-3,
+        input_scale=10.0,
     )
 
     def objective(x: jax.Array) -> jax.Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
@@ -62,7 +63,7 @@ def rollout(
 
     step_of_round = np.searchsorted(moving_rounds, np.arange(moving_rounds[-1] + 1))
     state = optimizer.init(optimizer_key, task.start(problem, start_key))
-    _, reports = jax.lax.scan(one_round, state, step_of_round)
+    _, reports = jax.lax.scan(one_round, state, jnp.asarray(step_of_round))
     return jax.tree.map(lambda stacked: stacked[moving_rounds], reports)
 
 

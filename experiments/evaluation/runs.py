@@ -87,13 +87,15 @@ def run_recipe(
 
     chunks, total = [], count * num_trials
     is_silent = title is None or jax.process_index() > 0
-    with deferred_sigterm(enabled=bool(folder)) as should_stop:
-        with tqdm(desc=title, total=total, unit="run", disable=is_silent, leave=False) as bar:
-            for start in range(0, total, size):
-                chunks.append(run_chunk(np.arange(start, min(start + size, total))))
-                bar.update(min(size, total - start))
-                if should_stop():
-                    raise Stopped
+    with (
+        deferred_sigterm(enabled=bool(folder)) as should_stop,
+        tqdm(desc=title, total=total, unit="run", disable=is_silent, leave=False) as bar,
+    ):
+        for start in range(0, total, size):
+            chunks.append(run_chunk(np.arange(start, min(start + size, total))))
+            bar.update(min(size, total - start))
+            if should_stop():
+                raise Stopped
 
     def gather(*pieces: np.ndarray) -> np.ndarray:
         return (

@@ -17,7 +17,6 @@ _STYLE: Any = {
     "grid.alpha": 0.25,
     "legend.frameon": False,
     "lines.linewidth": 1.6,
-    "text.parse_math": False,  # A user's "$" is not a formula.
 }
 # An optimizer keeps its name and colour across plots.
 _OPTIMIZERS = {

@@ -15,6 +15,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.leaves import from_numpy, to_numpy
 
 FORMAT_VERSION = 1
 _NUM_KEPT = 2
@@ -22,7 +23,7 @@ _NUM_KEPT = 2
 
 def save_checkpoint(folder: Path, step: int, tree: Any, record: dict[str, Any]) -> None:
     """Saves a pytree of arrays and a JSON record, then drops all but the last two checkpoints."""
-    arrays = {f"leaf{i}": _to_numpy(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
+    arrays = {f"leaf{i}": to_numpy(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
     header = {"format_version": FORMAT_VERSION, "sha256": _digest(arrays, record), "record": record}
     content = {**arrays, "header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     try:
@@ -47,8 +48,8 @@ def restore_checkpoint(folder: Path, like: Any) -> tuple[Any, dict[str, Any]] | 
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer release. Upgrade zo-l2l-jax.")
         examples, structure = jax.tree.flatten(like)
-        leaves = [_from_numpy(arrays[f"leaf{i}"], example) for i, example in enumerate(examples)]
-        return structure.unflatten(leaves), header["record"]
+        leaves = [from_numpy(arrays[f"leaf{i}"], example) for i, example in enumerate(examples)]
+        return jax.tree.unflatten(structure, leaves), header["record"]
     return None
 
 
@@ -89,15 +90,3 @@ def _digest(arrays: dict[str, np.ndarray], record: dict[str, Any]) -> str:
     for name in sorted(arrays):
         digest.update(np.asarray(arrays[name]).tobytes())
     return digest.hexdigest()
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _to_numpy(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-
-
-def _from_numpy(array: np.ndarray, example: Any) -> Any:
-    return jax.random.wrap_key_data(array) if _is_key(example) else array

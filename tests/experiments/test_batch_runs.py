@@ -85,7 +85,9 @@ def test_two_hosts_of_two_devices_match_one_device(unbroken, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         coordinator = f"--coordinator=127.0.0.1:{free.getsockname()[1]}"
     flags = [*flags, coordinator, "--num_processes=2", "--config.chunk_size=2"]
-    processes = [start(program, tmp_path, *flags, f"--process_id={i}", num_devices=2) for i in (0, 1)]
+    processes = [
+        start(program, tmp_path, *flags, f"--process_id={i}", num_devices=2) for i in (0, 1)
+    ]
     try:
         outputs = [finish(process) for process in processes]
     finally:
@@ -93,4 +95,6 @@ def test_two_hosts_of_two_devices_match_one_device(unbroken, tmp_path):
             process.kill()
     assert ["Wrote" in output for output in outputs] == [True, False]
     assert len(results(tmp_path)["devices"]) == 4
-    np.testing.assert_allclose(outcome(tmp_path), expected, atol=2e-3 if program == "figure" else 1e-5)
+    np.testing.assert_allclose(
+        outcome(tmp_path), expected, atol=2e-3 if program == "figure" else 1e-5
+    )

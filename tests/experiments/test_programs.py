@@ -78,7 +78,9 @@ def test_chunks_share_a_compilation_and_a_damaged_one_is_repeated(tmp_path, caps
     first = evaluate(config, workdir, problems, "zo_sgd").reports["loss"]
     for path in list(workdir.chunks.iterdir())[:2]:
         path.write_bytes(path.read_bytes()[:50])
-    np.testing.assert_array_equal(evaluate(config, workdir, problems, "zo_sgd").reports["loss"], first)
+    np.testing.assert_array_equal(
+        evaluate(config, workdir, problems, "zo_sgd").reports["loss"], first
+    )
     assert capsys.readouterr().err.count("is damaged") == 2
     other = evaluate(config, workdir, problems, "zo_sgd", delta=1.0).reports["loss"]
     assert not np.array_equal(other, first)

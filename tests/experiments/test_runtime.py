@@ -48,7 +48,9 @@ def test_config_mistakes_name_the_remedy(spec, overrides, message):
 def test_results_are_overwritten_only_when_asked(tmp_path):
     def run(value, overwrite=False, **overrides):
         workdir = workdir_at(tmp_path, **overrides)
-        run_in(workdir, lambda *_: workdir.write_results({"value": value}), None, overwrite=overwrite)
+        run_in(
+            workdir, lambda *_: workdir.write_results({"value": value}), None, overwrite=overwrite
+        )
         return json.loads((tmp_path / "results.json").read_text())["value"]
 
     assert run(1) == run(2) == 1
@@ -136,7 +138,10 @@ def test_a_write_that_runs_out_of_room_loses_nothing(tmp_path):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
     try:
-        for write in (lambda: train(tmp_path, 4), lambda: write_atomically(tmp_path / "file", bytes(10**6))):
+        for write in (
+            lambda: train(tmp_path, 4),
+            lambda: write_atomically(tmp_path / "file", bytes(10**6)),
+        ):
             with pytest.raises(SystemExit, match="disk is full"), one_line_errors():
                 write()
     finally:

@@ -28,7 +28,9 @@ def test_every_oracle_gives_the_same_meta_gradient():
         def loss(params):
             optimizer = zo.zo_lstm(params, mu=1e-3, query_probability=1.0)
             state = optimizer.init(KEY, task.x0)
-            return meta_loss(optimizer, task, TARGETS[0], state, KEY, jnp.arange(1, 6), oracle, 0)[0]
+            return meta_loss(optimizer, task, TARGETS[0], state, KEY, jnp.arange(1, 6), oracle, 0)[
+                0
+            ]
 
         return jax.device_get(jax.jit(jax.grad(loss))(params))
 

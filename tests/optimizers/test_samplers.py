@@ -42,5 +42,7 @@ def test_each_coordinate_runs_a_textbook_lstm():
     _, output = apply_lstm(params, (hidden, memory), HINTS)
     i, f, g, o = np.split(params["w_ih"] @ HINTS + params["w_hh"] @ hidden, 4)
     sigmoid = stats.logistic.cdf
-    expected = params["w_out"] @ (sigmoid(o) * np.tanh(sigmoid(f) * memory + sigmoid(i) * np.tanh(g)))
+    expected = params["w_out"] @ (
+        sigmoid(o) * np.tanh(sigmoid(f) * memory + sigmoid(i) * np.tanh(g))
+    )
     np.testing.assert_allclose(output, expected[0], atol=1e-6)

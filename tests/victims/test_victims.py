@@ -13,7 +13,8 @@ from zo_l2l_jax.victims.training import predicted_labels
 
 
 @pytest.mark.parametrize(
-    ("height", "width", "channels", "size"), [(9, 7, 3, 5), (12, 12, 8, 5), (12, 9, 8, 3), (7, 8, 9, 3)]
+    ("height", "width", "channels", "size"),
+    [(9, 7, 3, 5), (12, 12, 8, 5), (12, 9, 8, 3), (7, 8, 9, 3)],
 )
 def test_convolution_matches_sliding_windows(height, width, channels, size):
     random = np.random.default_rng(0)

@@ -54,6 +54,7 @@ def load_dataset(
                 "Give a folder (data.dir), or the source 'download' or 'tfds'."
             )
         return Dataset(*embedded.read(), source)
-    if folder:
-        return Dataset(*_READERS[name].read(Path(folder).expanduser(), split), f"folder:{folder}")
-    return Dataset(*_READERS[name].read(_READERS[name].download(split), split), source)
+    reader = _READERS[name]
+    path = Path(folder).expanduser() if folder else reader.download(split)
+    images, labels = reader.read(path, split)
+    return Dataset(images, labels, f"folder:{folder}" if folder else source)

@@ -82,7 +82,10 @@ class Stage:
         def window(carry: Any, steps: jax.Array) -> tuple[Any, Any]:
             (params, adam_state), runs = carry
             (losses, (runs, values)), gradients = map_over_devices(
-                self._meta_gradient, (params, task, steps), (batch, runs, minibatch_keys), chunk_size=self.chunk_size
+                self._meta_gradient,
+                (params, task, steps),
+                (batch, runs, minibatch_keys),
+                chunk_size=self.chunk_size,
             )
             gradient = jax.tree.map(lambda leaf: leaf.mean(0), gradients)
             updates, adam_state = self._adam().update(gradient, adam_state)

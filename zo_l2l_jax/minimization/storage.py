@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.errors import InputError
 from zo_l2l_jax.files import PathLike
+from zo_l2l_jax.leaves import from_numpy, to_numpy
 from zo_l2l_jax.pretrained.format import load_weights, save_weights
 
 _KIND = "optimizer_state"
@@ -16,7 +16,7 @@ _REMEDY = "Pass `like=optimizer.init(key, x0)` with the optimizer and x0 of the 
 
 def save_state(path: PathLike, state: Any) -> None:
     """Writes any optimizer's state, also between an `ask` and its `tell`."""
-    arrays = [_to_numpy(leaf) for leaf in jax.tree.leaves(state)]
+    arrays = [to_numpy(leaf) for leaf in jax.tree.leaves(state)]
     params = {str(index): array for index, array in enumerate(arrays)}
     save_weights(path, params, kind=_KIND, settings={"layout": _layout(state)})
 
@@ -37,9 +37,8 @@ def load_state(path: PathLike, like: Any) -> Any:
         if found != expected:
             raise InputError(f"{path} holds {found} where `like` has {expected}. {_REMEDY}")
     examples, structure = jax.tree.flatten(like)
-    return structure.unflatten(
-        _from_numpy(saved.params[str(index)], example) for index, example in enumerate(examples)
-    )
+    leaves = [from_numpy(saved.params[str(i)], example) for i, example in enumerate(examples)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _layout(state: Any) -> list[str]:
@@ -47,17 +46,3 @@ def _layout(state: Any) -> list[str]:
         f"{jax.tree_util.keystr(path)}: {jax.typeof(leaf).dtype}{list(np.shape(leaf))}"
         for path, leaf in jax.tree.leaves_with_path(state)
     ]
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _to_numpy(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-
-
-def _from_numpy(array: np.ndarray, example: Any) -> Any:
-    if _is_key(example):
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(example))
-    return array if isinstance(example, np.ndarray) else jnp.asarray(array)

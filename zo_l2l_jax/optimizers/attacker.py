@@ -172,8 +172,8 @@ def _nearest_rivals(clean_margins: jax.Array) -> Rivals:
 
 def _search_is_over(state: AttackerState) -> jax.Array:
     """Whether to try another rival, which pays only once the queries cover the image."""
-    duration = 25 * max(1.0, state.clean.size / 1000) ** 2
-    duration *= jnp.where(state.record < _NO_RECORD, 1, 2)
+    usual = 25 * max(1.0, state.clean.size / 1000) ** 2
+    duration = jnp.where(state.record < _NO_RECORD, usual, 2 * usual)
     return (state.num_ended < _NUM_SEARCHES) & (state.search.age >= duration)
 
 

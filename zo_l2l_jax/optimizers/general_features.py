@@ -31,7 +31,7 @@ _STEPS_REMEMBERED = 6.0
 class Memory(NamedTuple):
     """Running averages. All but `outcome` have one row for each kind of probe."""
 
-    count: jax.Array
+    num_seen: jax.Array
     log_curvature: jax.Array
     log_gain: jax.Array  # The decrease that a probe's parabola promises.
     shape: jax.Array  # The first probe features.
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 def init_memory(dtype: jnp.dtype) -> Memory:
     """Returns the memory of a run that has not begun."""
     return Memory(
-        count=jnp.zeros(NUM_KINDS, dtype),
+        num_seen=jnp.zeros(NUM_KINDS, dtype),
         log_curvature=jnp.zeros(NUM_KINDS, dtype),
         log_gain=jnp.zeros(NUM_KINDS, dtype),
         shape=jnp.zeros((NUM_KINDS, _NUM_SHAPE_FEATURES), dtype),
@@ -73,7 +73,7 @@ def observe(
     ]
     members = members.astype(size.dtype)
     count = jnp.minimum(
-        memory.count + members.sum(axis=1), jnp.array(_PROBES_REMEMBERED, size.dtype)
+        memory.num_seen + members.sum(axis=1), jnp.array(_PROBES_REMEMBERED, size.dtype)
     )
     weights = members / jnp.maximum(count, 1)[:, None]
 
@@ -92,7 +92,7 @@ def observe(
         jnp.tanh(jnp.abs(stiffness)),
     ]
     memory = Memory(
-        count=count,
+        num_seen=count,
         log_curvature=usual,
         log_gain=average(memory.log_gain, jnp.log(size) + 2 * steepness),
         shape=jax.vmap(average, in_axes=(1, 0), out_axes=1)(memory.shape, jnp.stack(shape)),
@@ -139,7 +139,7 @@ def run_features(
     per_radius = memory.log_curvature - 2 * log_radius
     roughness = per_radius[AXIS] + log_size - per_radius[DENSE]
     gain_ratio = memory.log_gain[AXIS] - memory.log_gain[DENSE]
-    comparable = (memory.count[AXIS] > 0) & (memory.count[DENSE] > 0)
+    comparable = (memory.num_seen[AXIS] > 0) & (memory.num_seen[DENSE] > 0)
     evals_left = (1 - progress) * budget
     scalars = [
         2 * progress - 1,

@@ -6,7 +6,7 @@ problem starts at the origin, and its least value is 0.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -171,23 +171,22 @@ def sample_problem(rng: np.random.Generator, dimension: int, family: str | None 
         optimum = np.clip(optimum, -bound, bound)
     elif rng.random() < 0.04:
         wall = np.abs(optimum[:_NUM_WALLS]).max() * rng.uniform(1.05, 2)
-    problem = Problem(
-        family=list(FAMILIES).index(family),
-        optimum=optimum,
-        units=_spectrum(rng, dimension, 100 if rng.random() < 0.12 else 1),
-        mixing=np.kron(np.eye(block // coupled), _rotation(rng, coupled)),
-        weights=_spectrum(rng, dimension, FAMILIES[family][2]),
-        offsets=rng.normal(size=dimension),
-        knobs=rng.random(3),
-        power=1.0 if rng.random() < 0.6 else np.exp(rng.uniform(-0.9, 0.9)),
-        noise=np.exp(rng.uniform(-6, -2)) if rng.random() < 0.08 else 0.0,
-        bound=bound,
-        wall=wall,
-        step_size=np.exp(rng.normal() * (0.4 if rng.random() < 0.85 else 2.5)),
-    )
-    return Problem(
-        np.int32(problem.family), *(np.asarray(leaf, np.float32) for leaf in problem[1:])
-    )
+    fields = {
+        "optimum": optimum,
+        "units": _spectrum(rng, dimension, 100 if rng.random() < 0.12 else 1),
+        "mixing": np.kron(np.eye(block // coupled), _rotation(rng, coupled)),
+        "weights": _spectrum(rng, dimension, FAMILIES[family][2]),
+        "offsets": rng.normal(size=dimension),
+        "knobs": rng.random(3),
+        "power": 1.0 if rng.random() < 0.6 else np.exp(rng.uniform(-0.9, 0.9)),
+        "noise": np.exp(rng.uniform(-6, -2)) if rng.random() < 0.08 else 0.0,
+        "bound": bound,
+        "wall": wall,
+        "step_size": np.exp(rng.normal() * (0.4 if rng.random() < 0.85 else 2.5)),
+    }
+    arrays: dict[str, Any] = {name: np.asarray(value, np.float32) for name, value in fields.items()}
+    arrays["family"] = np.int32(list(FAMILIES).index(family))
+    return Problem(**arrays)
 
 
 def _rotation(rng: np.random.Generator, size: int) -> np.ndarray:
