@@ -54,4 +54,4 @@ def test_all_queries_of_a_step_share_one_minibatch():
     others, _ = task.query(examples, points, jax.random.key(1))
     assert values[0] == values[1] == values[2] != others[0]
     predictions = 1 / (1 + np.exp(-examples.features.sum(1)))
-    assert report["loss"] == pytest.approx(np.mean((examples.labels - predictions) ** 2), rel=1e-5)
+    np.testing.assert_allclose(report["loss"], np.mean((examples.labels - predictions) ** 2), 1e-5)
