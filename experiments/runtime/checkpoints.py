@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import json
+import logging
 import os
 import shutil
 import sys
@@ -31,6 +32,8 @@ def save_checkpoint(folder: Path, step: int, tree: Any, record: dict[str, Any]) 
     except ValueError as error:  # TensorStore reports the system's errors as text.
         for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             if os.strerror(code) in str(error):
+                # Orbax leaves its other failed writes for asyncio to report, with tracebacks.
+                logging.getLogger("asyncio").setLevel(logging.CRITICAL)
                 raise OSError(code, os.strerror(code), str(folder)) from error
         raise
     for path in _newest_first(folder)[_NUM_KEPT:]:
