@@ -19,11 +19,12 @@ def get_config(variant: str = "") -> ConfigDict:
     config.chunk_size = 5  # Problems this small fit a cache side by side.
     config.tuned = tuned(300.0, 6.0, (6.0, 0.9, 0.996), szvr_g=4.0, no_update=4.0, guided_es=0.5)
 
-    config.validation.update(num_problems=50, every=15)
-    config.train.update(batch_size=10, input_scale=30.0, unroll=20)
-    config.train.update_rnn.update(num_episodes=150, learning_rate=0.015)
-    config.train.query_rnn.update(num_episodes=30, learning_rate=0.002)
+    config.validation.update(num_problems=50, every=10)
+    # The paper's unroll of 20 learns steps that are a third too short.
+    config.train.update(batch_size=5, input_scale=10.0, unroll=100, penalty_weight=0.05)
+    config.train.update_rnn.update(num_episodes=80, learning_rate=0.02)
+    config.train.query_rnn.update(num_episodes=20, learning_rate=0.002)
     if "finetune" in words:
         config.train.init = "mnist"
-        config.train.update_scales = (1.0, 3.0, 10.0, 30.0)
+        config.train.update_scales = (0.3, 1.0, 3.0, 10.0)
     return config
