@@ -34,15 +34,16 @@ def test_minimizes_a_pytree_under_jit_vmap_and_scan(optimizer):
     def step(state, _):
         points, state = optimizer.ask(state)
         assert points["matrix"].shape == (optimizer.num_points, 2, 3)
-        return optimizer.tell(state, jax.vmap(bowl)(points)), None
+        return optimizer.tell(state, jax.vmap(bowl)(points)), bowl(state.x)
 
     def run(seed):
         state = optimizer.init(jax.random.key(seed), X0)
-        return bowl(jax.lax.scan(step, state, length=200)[0].x)
+        return jax.lax.scan(step, state, length=200)[1]
 
     first, again, other = jax.jit(jax.vmap(run))(jnp.array([0, 0, 1]))
-    assert first == again != other
-    assert max(first, other) < 0.05 * bowl(X0)
+    assert jnp.array_equal(first, again)
+    assert not jnp.array_equal(first, other)
+    assert max(first[-1], other[-1]) < 0.05 * bowl(X0)
 
 
 def test_refuses_the_wrong_number_of_values(optimizer):
