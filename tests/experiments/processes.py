@@ -18,7 +18,8 @@ TINY = [
 
 def start(program, workdir, *flags, num_devices=1, **options):
     command = [sys.executable, "-m", f"experiments.{program}", f"--workdir={workdir}", *flags]
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(num_devices)}
+    # Programs compile as they do for a user, into their cache.
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(num_devices), "XLA_FLAGS": ""}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, cwd=ROOT, env=environment, **pipes, **options)
 

@@ -22,6 +22,7 @@ TRAINING = [
     *TINY,
     "--config.train.num_problems=5",
     "--config.train.batch_size=3",
+    "--config.train.unroll=20",
     "--config.train.update_rnn.num_episodes=30",
     "--config.train.query_rnn.num_episodes=0",
     "--config.train.update_rnn.learning_rate=1e-4",

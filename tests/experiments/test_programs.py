@@ -20,6 +20,14 @@ from zo_l2l_jax.victims import load_victim
 from .processes import finish, results, start
 
 SMALL = {"num_images": "2", "num_trials": "1", "num_steps": "4"}
+SHORT_ABLATION = """
+from configs import ablation
+
+def get_config():
+    config = ablation.get_config("binary")
+    config.update(num_steps=7, num_datasets=5, num_trials=5)
+    return config
+"""
 
 
 def run(main, path, spec, overrides):
@@ -29,7 +37,7 @@ def run(main, path, spec, overrides):
 
 
 def test_the_main_command(tmp_path):
-    flags = ["--config=configs/mnist.py", "--config.num_images=3", "--config.num_trials=1"]
+    flags = ["--config=configs/mnist.py", "--config.num_images=2", "--config.num_trials=1"]
     assert "ZO-LSTM" in finish(start("attack", tmp_path, *flags))
     written = results(tmp_path)
     assert written["data_source"] == "embedded"
@@ -124,8 +132,10 @@ def test_one_command_makes_its_figures(tmp_path):
     for variant in ("all", "all:paper"):
         config = load_config(variant)
         assert all(load_config(spec).num_steps for spec in config.attacks + config.figures)
-    written = run(reproduce.main, tmp_path, "all", {"attacks": "", "figures": "ablation:binary"})
-    assert len(results(tmp_path / written["folders"]["ablation:binary"])["optimizers"]) == 5
+    short = tmp_path / "short.py"
+    short.write_text(SHORT_ABLATION)
+    written = run(reproduce.main, tmp_path / "all", "all", {"attacks": "", "figures": str(short)})
+    assert len(results(tmp_path / "all" / written["folders"][str(short)])["optimizers"]) == 5
 
 
 def test_victim_training_learns_and_skips_the_embedded_digits(tmp_path, monkeypatch):
