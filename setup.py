@@ -20,7 +20,9 @@ EXTRAS = {
         "nevergrad",
         "onnx",
         "onnxruntime",
+        "pyautoattack",
         "scikit-image",
+        "torch>=2.4",
     ],
     "test": [
         "hypothesis",
