@@ -17,7 +17,9 @@ def get_config(variant: str = "") -> ConfigDict:
     config.num_steps = 500
     config.mu = 1e-3
     config.chunk_size = 5  # Problems this small fit a cache side by side.
-    config.tuned = tuned(300.0, 6.0, (6.0, 0.9, 0.996), szvr_g=4.0, no_update=4.0, guided_es=0.5)
+    config.tuned = tuned(
+        300.0, 6.0, (6.0, 0.9, 0.996), szvr_g=150.0, no_update=300.0, guided_es=0.5
+    )
 
     config.validation.update(num_problems=50, every=10)
     # The paper's unroll of 20 learns steps that are a third too short.

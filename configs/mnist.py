@@ -28,6 +28,7 @@ def get_config(variant: str = "") -> ConfigDict:
     if "cheng" in words:
         config.victim = "mnist_cheng"
         config.validation.update(num_problems=6, real_queries=False)
+        config.tuned.zo_signsgd.delta, config.tuned.zo_adam.b2 = 10.0, 0.999
         if "paper" not in words:
             config.num_trials = 1
     if "reference" in words:
