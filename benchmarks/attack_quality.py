@@ -60,6 +60,7 @@ STUDIES = {
         Contest("l2", 2.0, 30, 4200, _ALL[:-1], cma=(0.03, 3.0)),
     ),
     "cifar10": (
+        Contest("l1", 3.0, 16, 4200, (_WHITE_BOX, *_CORE)),
         Contest("l1", 6.0, 16, 4200, (_WHITE_BOX, *_CORE)),
         Contest("l2", 0.3, 16, 4200, (_WHITE_BOX, *_CORE)),
     ),
@@ -169,10 +170,15 @@ def main(_: list[str]) -> None:
     changes: dict[str, Any] = {field: value for field, value in flagged.items() if value}
     tables: dict[Contest, list[Row]] = {each._replace(**changes): [] for each in STUDIES[study]}
     records: list[dict[str, Any]] = []
+    finished: dict[tuple[str, Contest], Row] = {}
     for name, contest in itertools.product(_ALL, tables):
         if name not in contest.attacks:
             continue
-        row = run_attack(name, contest, problems, _WEIGHTS.value, _SEED.value)
+        # Only Square Attack depends on the radius, so the others' runs serve every radius.
+        key = name, contest if name == "Square" else contest._replace(radius=0.0)
+        if key not in finished:
+            finished[key] = run_attack(name, contest, problems, _WEIGHTS.value, _SEED.value)
+        row = finished[key]
         tables[contest].append(row)
         summary = _summary(row, contest)
         if not records:
