@@ -29,6 +29,6 @@ def run(config: ConfigDict, workdir: Workdir) -> dict[str, Any]:
     for name, by_dimension in results.items():
         style.plot_intervals(grid[0, 0], by_dimension, "first_success_step", name)
     grid[0, 0].set(xlabel="dimension d", ylabel="step of the first success", ylim=(0, None))
-    grid[0, 0].legend()
+    grid[0, 0].legend(loc="upper left")
     workdir.write_bytes("dimension.png", style.to_png(figure))
     return {"dimensions": results, **describe(problems)}

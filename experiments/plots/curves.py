@@ -28,7 +28,7 @@ def average(losses: Mapping[str, np.ndarray]) -> Figure:
     figure, axes = style.new_figure(panel=(5.2, 3.5))
     draw_average(axes[0, 0], losses)
     count, num_trials, _ = next(iter(losses.values())).shape
-    axes[0, 0].set_title(f"Mean and standard error: {count} problems, {num_trials} trials")
+    axes[0, 0].set_title(f"Mean and standard error (problems: {count}, trials: {num_trials})")
     return figure
 
 
