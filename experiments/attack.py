@@ -30,7 +30,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
         shown = evaluate(
             config, workdir, problems.first(1), name, num_trials=1, observe=observe_image
         )
-        trajectories[name] = (shown.reports["image"][0, 0], shown.reports["prediction"][0, 0])
+        trajectories[name] = {field: values[0, 0] for field, values in shown.reports.items()}
     picture = images.over_steps(trajectories, problems.stack.label[0])
     workdir.write_bytes("adversarial_images.png", style.to_png(picture))
     workdir.write_results(comparison.report(workdir, problems, runs))

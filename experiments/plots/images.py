@@ -19,18 +19,30 @@ def draw_image(axes: Axes, image: np.ndarray, **options: Any) -> Any:
     return axes.imshow(pixels, **{"cmap": "gray", "vmin": 0, "vmax": 1, **options})
 
 
-def over_steps(trajectories: Mapping[str, tuple[np.ndarray, np.ndarray]], label: int) -> Figure:
-    """The paper's Table 1, from each optimizer's images and predictions at every step."""
-    num_steps = len(next(iter(trajectories.values()))[0])
+def over_steps(trajectories: Mapping[str, Mapping[str, np.ndarray]], label: int) -> Figure:
+    """The paper's Table 1, from each optimizer's reports, and its least distorted success."""
+    num_steps = len(next(iter(trajectories.values()))["image"])
     # Denser at the start, where the optimizers differ most.
     steps = np.unique(np.round(np.linspace(0, 1, _NUM_COLUMNS) ** 2 * (num_steps - 1)).astype(int))
-    figure, grid = style.new_figure(len(trajectories), len(steps), panel=(1.0, 1.15))
-    for row, (name, (images, predictions)) in zip(grid, trajectories.items(), strict=True):
+    figure, grid = style.new_figure(len(trajectories), len(steps) + 1, panel=(1.0, 1.15))
+    for row, (name, reports) in zip(grid, trajectories.items(), strict=True):
         row[0].set_ylabel(style.label(name), fontsize=7)
-        for axes, step in zip(row, steps, strict=True):
-            draw_image(axes, images[step])
-            colour = "black" if predictions[step] == label else "red"
-            axes.set_xlabel(str(predictions[step]), color=colour, labelpad=1)
-    for axes, step in zip(grid[0], steps, strict=True):
-        axes.set_title(f"step {step + 1}", fontsize=8)
+        for axes, step in zip(row[:-1], steps, strict=True):
+            _draw_step(axes, reports, step, label)
+        distortions = np.where(reports["margin"] < 0, reports["l1"], np.inf)
+        if np.isfinite(least := distortions.min()):
+            _draw_step(row[-1], reports, distortions.argmin(), label, f", L1 {least:.1f}")
+        else:
+            row[-1].set(xticks=[], yticks=[], frame_on=False, xlabel="none")
+    for axes, title in zip(grid[0], [*(f"step {s + 1}" for s in steps), "best"], strict=True):
+        axes.set_title(title, fontsize=8)
     return figure
+
+
+def _draw_step(
+    axes: Axes, reports: Mapping[str, np.ndarray], step: Any, label: int, note: str = ""
+) -> None:
+    draw_image(axes, reports["image"][step])
+    prediction = reports["prediction"][step]
+    colour = "black" if prediction == label else "red"
+    axes.set_xlabel(f"{prediction}{note}", color=colour, labelpad=1)
