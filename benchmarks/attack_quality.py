@@ -60,9 +60,9 @@ STUDIES = {
         Contest("l2", 2.0, 30, 4200, _ALL[:-1], cma=(0.03, 3.0)),
     ),
     "cifar10": (
-        Contest("l1", 3.0, 16, 4200, (_WHITE_BOX, *_CORE)),
-        Contest("l1", 6.0, 16, 4200, (_WHITE_BOX, *_CORE)),
-        Contest("l2", 0.3, 16, 4200, (_WHITE_BOX, *_CORE)),
+        Contest("l1", 3.0, 50, 4200, (_WHITE_BOX, *_CORE)),
+        Contest("l1", 6.0, 50, 4200, (_WHITE_BOX, *_CORE)),
+        Contest("l2", 0.3, 50, 4200, (_WHITE_BOX, *_CORE)),
     ),
     "imagenet": (
         Contest("l1", 255.0, 3, 525, ("Square", "learned")),
