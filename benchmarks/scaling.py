@@ -3,8 +3,6 @@
 python -m benchmarks.scaling
 """
 
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +11,8 @@ import numpy as np
 from absl import app
 
 import zo_l2l_jax as zo
+
+from .timing import time_in_turn
 
 _DIMENSIONS = (1_000, 10_000, 100_000, 1_000_000)
 _HOST_DIMENSION = 1_000
@@ -29,7 +29,7 @@ def step_cost(dimension: int) -> tuple[float, int]:
     memory: Any = compiled.memory_analysis()
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     repeats = max(10, 1_000_000 // dimension)
-    return _median_seconds(lambda: jax.block_until_ready(compiled(state, values)), repeats), size
+    return time_in_turn({"step": lambda: compiled(state, values)}, repeats)["step"].seconds, size
 
 
 def host_costs() -> dict[str, float]:
@@ -51,23 +51,17 @@ def host_costs() -> dict[str, float]:
     def run_ours() -> None:
         zo.minimize(fun, start, max_evals=_HOST_EVALS)
 
-    own = _median_seconds(lambda: [fun(start) for _ in range(_HOST_EVALS)], 5)
-    first = _median_seconds(run_ours, 1)
+    def run_nothing() -> None:
+        for _ in range(_HOST_EVALS):
+            fun(start)
+
+    timings = time_in_turn({"ours": run_ours, "cma": run_cma, "fun": run_nothing}, repeats=7)
     seconds = {
-        "zo.minimize, first call (compiles)": first,
-        "zo.minimize": _median_seconds(run_ours, 5),
-        "pycma, diagonal": _median_seconds(run_cma, 5),
+        "zo.minimize, first call (compiles)": sum(timings["ours"]),
+        "zo.minimize": timings["ours"].seconds,
+        "pycma, diagonal": timings["cma"].seconds,
     }
-    return {name: (total - own) / _HOST_EVALS for name, total in seconds.items()}
-
-
-def _median_seconds(run: Callable[[], Any], repeats: int) -> float:
-    def once() -> float:
-        started = time.perf_counter()
-        run()
-        return time.perf_counter() - started
-
-    return float(np.median([once() for _ in range(repeats)]))
+    return {name: (total - timings["fun"].seconds) / _HOST_EVALS for name, total in seconds.items()}
 
 
 def main(_: list[str]) -> None:
