@@ -161,7 +161,7 @@ def sample_problem(rng: np.random.Generator, dimension: int, family: str | None 
         shares = np.array([share for _, share, _ in FAMILIES.values()])
         family = str(rng.choice(list(FAMILIES), p=shares / shares.sum()))
     block = min(dimension, _MIXING_COST // dimension)
-    coupled = rng.choice([1, math.gcd(block, 32), block], p=[0.22, 0.3, 0.48])
+    coupled = int(rng.choice([1, math.gcd(block, 32), block], p=[0.22, 0.3, 0.48]))
     optimum = (
         rng.uniform(-1.7, 1.7, dimension) if rng.random() < 0.7 else rng.normal(size=dimension)
     )
