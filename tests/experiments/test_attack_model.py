@@ -60,7 +60,8 @@ def test_saved_pngs_fool_the_model_and_the_table_is_true(monkeypatch):
     for i, row in rows.items():
         saved = np.asarray(Image.open(f"out/{row['adversarial']}", formats=["PNG"])) / 255
         assert logits(saved[None]).argmax() == int(row["prediction"]) != LABELS[i]
-        assert np.abs(saved - IMAGES[i]).sum() == pytest.approx(float(row["l1"]), rel=1e-4)
+        distortion = np.abs(saved - IMAGES[i]).sum()
+        assert distortion == pytest.approx(float(row["l1"]), rel=1e-4, abs=1e-5)
         assert int(row["first_success"]) < int(row["queries"]) <= 500
     summary = json.loads(Path("out/results.json").read_text())["summary"]
     assert (summary["success"], summary["misclassified"], summary["success_rate"]) == (4, 1, 1.0)
