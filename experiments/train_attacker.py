@@ -80,6 +80,8 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
                 gradients.append(gradient)
                 losses[name].append(loss)
             state = apply(state._replace(episodes=episodes), gradients)
+            # XLA's CPU runtime deadlocks when dozens of calls with collectives are queued.
+            jax.block_until_ready(state)
         return state, {f"loss/{name}": np.mean(values) for name, values in losses.items()}
 
     params = init_params(params_key, config.width)
