@@ -13,22 +13,30 @@ from zo_l2l_jax.data import Dataset
 from zo_l2l_jax.victims.classifier import Classifier
 from zo_l2l_jax.victims.storage import save_victim
 
-_SHAPE = (12, 12, 1)
+_SHAPE = (32, 32, 1)
 
 
 def test_a_short_run_beats_the_hand_set_design_and_writes_weights(tmp_path, monkeypatch):
-    """The victim reads only three rows, which training can discover and no hand-set rule knows."""
+    """The victim reads only two rows, which training can discover and no hand-set rule knows."""
     images = np.random.default_rng(0).integers(60, 120, (200, *_SHAPE), np.uint8)
-    images[:, :3] += 100
+    images[:, :2] += 100
     monkeypatch.setattr(train_attacker, "load_dataset", lambda *_, **__: Dataset(images, None, ""))
     model = Classifier("", mean=0.0, std=1.0)
     variables = jax.tree.map(np.array, model.init(jax.random.key(0), images[:1] / 255))
-    variables["params"]["output"]["kernel"][36:] = 0
+    kernel, bias = (variables["params"]["output"][name] for name in ("kernel", "bias"))
+    kernel[64:] = kernel[:, 0] = 0
+    kernel[:64] -= kernel[:64].mean(axis=0)
+    bias[0] = 0.2  # A margin that takes many steps to cross.
     (tmp_path / "rows").mkdir()
     save_victim(tmp_path / "rows" / "victim.safetensors", model, variables, _SHAPE)
 
-    overrides = {"victims_dir": str(tmp_path), "num_rounds": "2", "validation_steps": "5"}
-    overrides |= {"window": "6", "updates_per_round": "60"}
+    overrides = {"victims_dir": str(tmp_path), "num_rounds": "2", "validation_steps": "12"}
+    overrides |= {
+        "width": "8",
+        "updates_per_round": "30",
+        "learning_rate": "0.02",
+        "l1_share": "0.75",
+    }
     part = {"victims": "rows", "validation_victim": "rows", "batch_size": "2", "durations": "1"}
     for name in ("mnist", "cifar10"):
         overrides |= {f"{name}.{field}": value for field, value in part.items()}
