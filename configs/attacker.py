@@ -20,19 +20,19 @@ def get_config() -> ConfigDict:
     config.cifar10 = {
         "source": "",
         "dir": "",
-        "victims": ("cifar10_a", "cifar10_b"),
-        "batch_size": 1,
+        "victims": ("cifar10_a", "cifar10_b", "cifar10_c"),
+        "batch_size": 2,
         "durations": (2, 2, 2, 4, 8, 16),
-        "validation_victim": "cifar10_b",
-        "num_validation_images": 6,
+        "validation_victim": "cifar10_c",
+        "num_validation_images": 24,
     }
-    config.width = 16
+    config.width = 24
     config.window = 12
-    config.l1_share = 0.65
+    config.l1_share = 0.75
     config.eight_bit_share = 0.5
     config.learning_rate = 0.005
-    config.num_rounds = 27
+    config.num_rounds = 80
     config.updates_per_round = 100
-    config.validate_every = 9
-    config.validation_steps = (25, 50)
+    config.validate_every = 20
+    config.validation_steps = (25, 100)
     return config
