@@ -97,8 +97,8 @@ def test_l2_attack_finds_the_nearest_boundary_rather_than_the_runner_up(
     clean, weights, offsets = linear_model
     distances = offsets / np.linalg.norm(weights.reshape(-1, 12), axis=0)
     assert distances.argmin() == 4
-    attacker = zo.pretrained("attack") if learned else learned_attacker(None)
-    _, (points, fooled) = _runner(attacker.specialize("l2"), num_steps)(*linear_model)
+    attacker = zo.pretrained("attack", norm="l2") if learned else learned_attacker(None, norm="l2")
+    _, (points, fooled) = _runner(attacker, num_steps)(*linear_model)
     assert _least(points, fooled, clean, 2) < 1.05 * distances.min()
 
 
