@@ -68,5 +68,5 @@ setup(
         "tqdm>=4.66",
     ],
     extras_require=EXTRAS,
-    entry_points={"console_scripts": ["zo-l2l = zo_l2l_jax.experiments.cli:main"]},
+    entry_points={"console_scripts": ["zo-l2l = zo_l2l_jax.cli.main:main"]},
 )

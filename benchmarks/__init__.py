@@ -1,1 +1,6 @@
-"""Speed and quality, measured beside peers in the same run."""
+"""Speed and quality beside peers. Each program runs as `python -m benchmarks.NAME`."""
+
+from pathlib import Path
+
+# A command names the program alone, not its subfolder.
+__path__ += [str(Path(__file__).parent / folder) for folder in ("attack", "minimize", "speed")]

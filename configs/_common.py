@@ -2,7 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax import InputError
 
 BASELINES = ("zo_sgd", "zo_signsgd", "zo_adam")
 

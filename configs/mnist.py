@@ -10,7 +10,7 @@ import os
 
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax import InputError
 
 from ._common import attack_config, parse_variant, tuned
 

@@ -4,15 +4,16 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.base import Report
 
 from .evaluation import comparison
 from .evaluation.problems import load_problems
 from .evaluation.runs import evaluate
-from .plots import images, style
-from .runtime.program import launch
-from .runtime.workdir import Workdir
+from .plots import images
+from .runtime.launch import launch
 
 
 def observe_image(task: Any, problem: Any, before: Any, after: Any) -> Report:

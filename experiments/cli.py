@@ -1,31 +1,6 @@
-"""`zo-l2l`: the programs, from an installed package."""
+"""`zo-l2l` in a checkout that is not installed: `python -m experiments.cli PROGRAM`."""
 
-import runpy
-import sys
-
-_PROGRAMS = {
-    "attack": "compare optimizers (--config), or attack your own ONNX model (--model)",
-    "figure": "make one figure of the paper",
-    "reproduce": "make all of them",
-    "tune": "tune the baselines",
-    "train": "meta-train a ZO-LSTM",
-    "train_attacker": "meta-train the learned attacker",
-    "train_general": "meta-train the general optimizer",
-    "train_victim": "train a classifier to attack",
-}
-
-
-def main() -> None:
-    name = sys.argv[1].replace("-", "_") if len(sys.argv) > 1 else ""
-    if name not in _PROGRAMS:
-        lines = (f"  {program:15} {purpose}" for program, purpose in _PROGRAMS.items())
-        print("usage: zo-l2l PROGRAM [--help | flags]", *lines, sep="\n")
-        sys.exit(0 if name in ("__help", "_h") else "error: Name one of these programs.")
-    del sys.argv[1]
-    if name == "attack" and any(argument.split("=")[0] == "--model" for argument in sys.argv):
-        name = "attack_model"
-    runpy.run_module(f"{__package__}.{name}", run_name="__main__", alter_sys=True)
-
+from zo_l2l_jax.cli.main import main
 
 if __name__ == "__main__":
-    main()
+    main(str(__package__))

@@ -2,11 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.runtime.workdir import Workdir
 
 from .analyses import curves, dimension, probability, similarity, sweep, szvr, trace, variance
-from .runtime.program import launch
-from .runtime.workdir import Workdir
+from .runtime.launch import launch
 
 _ANALYSES = {
     module.__name__.rpartition(".")[2]: module.run

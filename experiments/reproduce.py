@@ -4,11 +4,13 @@ import re
 
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.runtime.program import run_in
+from zo_l2l_jax.runtime.workdir import Workdir
+
 from . import attack, figure
 from .evaluation.problems import load_problems
 from .runtime.config import load_config
-from .runtime.program import launch, run_in
-from .runtime.workdir import Workdir
+from .runtime.launch import launch
 
 
 def _load(config: ConfigDict, spec: str) -> ConfigDict:

@@ -10,16 +10,16 @@ from zo_l2l_jax.meta.objective import Oracle
 from zo_l2l_jax.meta.stages import Advance, train_in_stages, validation_score
 from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.pretrained.loader import optimizer_weights
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.linearized import Linearized
-from zo_l2l_jax.trajectory import Recipe
+from zo_l2l_jax.tasks.trajectory import Recipe
 
 from .evaluation.metrics import per_run
 from .evaluation.problems import load_problems
 from .evaluation.runs import run_recipe
 from .runtime.config import require_positive
-from .runtime.program import launch
+from .runtime.launch import launch
 from .runtime.training import run_training
-from .runtime.workdir import Workdir
 
 
 def make_stages(config: ConfigDict, settings: dict[str, Any]) -> list[Stage]:

@@ -10,20 +10,20 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import load_dataset
-from zo_l2l_jax.errors import InputError
 from zo_l2l_jax.meta import attacker as meta
-from zo_l2l_jax.optimizers.attacker_geometry import Threat
-from zo_l2l_jax.optimizers.attacker_network import Params
-from zo_l2l_jax.optimizers.attacker_search import init_params
+from zo_l2l_jax.optimizers.attacker.geometry import Threat
+from zo_l2l_jax.optimizers.attacker.network import Params
+from zo_l2l_jax.optimizers.attacker.search import init_params
 from zo_l2l_jax.pretrained.format import save_weights
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.victims import load_victim
 from zo_l2l_jax.victims.victim import Victim
 
 from .runtime.config import require_positive
-from .runtime.program import launch
+from .runtime.launch import launch
 from .runtime.training import run_training
-from .runtime.workdir import Workdir
 
 _DATASETS = ("mnist", "cifar10")
 

@@ -12,14 +12,14 @@ import optax
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.meta.evolution import evolution_gradient, log_loss
-from zo_l2l_jax.optimizers.general_network import Params, init_params
+from zo_l2l_jax.optimizers.general.network import Params, init_params
 from zo_l2l_jax.pretrained.format import save_weights
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.analytic import Problem, sample_problem
 
 from .runtime.config import require_positive
-from .runtime.program import launch
+from .runtime.launch import launch
 from .runtime.training import Metrics, run_training
-from .runtime.workdir import Workdir
 
 _TRAINING, _VALIDATION = range(2)  # Separate streams of problems.
 _SMALL_DIMENSION = 32

@@ -7,18 +7,18 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import embedded, load_dataset
-from zo_l2l_jax.errors import InputError
 from zo_l2l_jax.pretrained.format import load_weights
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.victims import training
 from zo_l2l_jax.victims.classifier import Classifier
 from zo_l2l_jax.victims.storage import save_victim
 from zo_l2l_jax.victims.victim import freeze
 
 from .runtime.config import require_positive
-from .runtime.program import launch
+from .runtime.launch import launch
 from .runtime.training import run_training
-from .runtime.workdir import Workdir
 
 _MICRO_BATCH_SIZE = 16
 

@@ -6,16 +6,16 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.meta.stages import validation_score
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.linearized import Linearized
 
 from .evaluation.comparison import describe
 from .evaluation.metrics import per_run
 from .evaluation.problems import Problems, load_problems
 from .evaluation.runs import evaluate
-from .runtime.program import launch
-from .runtime.workdir import Workdir
+from .runtime.launch import launch
 
 COARSE_DELTAS = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 # Linear steps through the decade below the best coarse value, and the decade above.

@@ -10,7 +10,7 @@ import zo_l2l_jax as zo
 from zo_l2l_jax.meta.bptt import Stage
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.attack import ImageAttack, LabelledImage
-from zo_l2l_jax.trajectory import Recipe, rollouts
+from zo_l2l_jax.tasks.trajectory import Recipe, rollouts
 from zo_l2l_jax.victims import load_victim
 
 IMAGES = LabelledImage(np.zeros((4, 28, 28, 1), np.float32), np.zeros(4, np.int32))

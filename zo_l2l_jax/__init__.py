@@ -1,15 +1,15 @@
 """Learned zeroth-order optimization in JAX."""
 
 from zo_l2l_jax.attacks import AttackResult, attack
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.meta.user import MetaTrainResult, meta_train
 from zo_l2l_jax.minimization import MinimizeResult, load_state, minimize, save_state, scipy_method
-from zo_l2l_jax.optimizers.aliases import zo_adam, zo_lstm, zo_sgd, zo_signsgd
-from zo_l2l_jax.optimizers.base import Optimizer
-from zo_l2l_jax.optimizers.samplers import Sampler, guided_es, query_rnn
-from zo_l2l_jax.optimizers.szvr_g import zo_szvr_g
-from zo_l2l_jax.optimizers.update_rules import update_rnn
-from zo_l2l_jax.optimizers.zeroth_order import zeroth_order
+from zo_l2l_jax.optimizers.paper.aliases import zo_adam, zo_lstm, zo_sgd, zo_signsgd
+from zo_l2l_jax.optimizers.paper.samplers import Sampler, guided_es, query_rnn
+from zo_l2l_jax.optimizers.paper.szvr_g import zo_szvr_g
+from zo_l2l_jax.optimizers.paper.update_rules import update_rnn
+from zo_l2l_jax.optimizers.paper.zeroth_order import zeroth_order
 from zo_l2l_jax.pretrained.loader import pretrained
 
 __version__ = "0.1.0"

@@ -1,5 +1,5 @@
-"""The error raised for input that the user can correct."""
+"""Users' copies of the shipped configs import `InputError` from here."""
 
+from zo_l2l_jax.core.errors import InputError
 
-class InputError(ValueError):
-    """Bad input. The message names the cause and the remedy, in one line."""
+__all__ = ["InputError"]

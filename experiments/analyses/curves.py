@@ -4,9 +4,10 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.runtime.workdir import Workdir
+
 from ..evaluation import comparison
 from ..evaluation.problems import load_problems
-from ..runtime.workdir import Workdir
 
 
 def run(config: ConfigDict, workdir: Workdir) -> dict[str, Any]:

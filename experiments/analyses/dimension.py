@@ -5,12 +5,13 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import Workdir
+
 from ..evaluation.comparison import describe
 from ..evaluation.metrics import summarize
 from ..evaluation.problems import load_problems
 from ..evaluation.runs import evaluate
-from ..plots import style
-from ..runtime.workdir import Workdir
 
 
 def run(config: ConfigDict, workdir: Workdir) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from zo_l2l_jax.optimizers.samplers import QueryRNNState, predicted_std
+from zo_l2l_jax.optimizers.paper.samplers import QueryRNNState, predicted_std
 from zo_l2l_jax.tasks.base import Report
 from zo_l2l_jax.tasks.linearized import value_and_gradient
 

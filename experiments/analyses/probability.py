@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import Workdir
+
 from ..evaluation.comparison import describe
 from ..evaluation.metrics import mean_with_interval, per_run, summarize
 from ..evaluation.problems import load_problems
 from ..evaluation.runs import Runs, evaluate
-from ..plots import style
-from ..runtime.workdir import Workdir
 
 _PANELS = {
     "first_success_step": "step of the first success",

@@ -4,21 +4,22 @@ import copy
 from typing import Any
 
 import numpy as np
+from flax.traverse_util import flatten_dict
 from ml_collections import ConfigDict
+
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import Workdir
 
 from ..evaluation import comparison
 from ..evaluation.metrics import summarize
 from ..evaluation.problems import load_problems
-from ..plots import style
-from ..runtime.config import flatten
-from ..runtime.workdir import Workdir
 from ..tune import tune
 
 _DASHES = (":", "-", "--", "-.")
 
 
 def run(config: ConfigDict, workdir: Workdir) -> dict[str, Any]:
-    sweeps = flatten(config.sweep.to_dict())
+    sweeps = flatten_dict(config.sweep.to_dict(), sep=".")
     figure, grid = style.new_figure(1, len(sweeps))
     results: dict[str, Any] = {}
     for axes, (field, values) in zip(grid[0], sweeps.items(), strict=True):

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import Workdir
+
 from ..evaluation import comparison
 from ..evaluation.metrics import mean_with_interval, per_run, summarize
 from ..evaluation.problems import load_problems
-from ..plots import curves, style
-from ..runtime.workdir import Workdir
+from ..plots import curves
 
 
 def run(config: ConfigDict, workdir: Workdir) -> dict[str, Any]:

@@ -7,12 +7,13 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import Workdir
+
 from ..evaluation.comparison import describe
 from ..evaluation.metrics import mean_with_interval
 from ..evaluation.problems import load_problems
 from ..evaluation.runs import evaluate
-from ..plots import style
-from ..runtime.workdir import Workdir
 from .observers import correlation, observe_coordinates
 
 

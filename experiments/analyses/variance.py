@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import Workdir
+
 from ..evaluation.comparison import describe
 from ..evaluation.metrics import mean_with_interval
 from ..evaluation.problems import load_problems
 from ..evaluation.runs import evaluate
-from ..plots import style
 from ..plots.images import draw_image
-from ..runtime.workdir import Workdir
 from .observers import correlation, mean_before_success, observe_coordinates
 
 _NUM_SHOWN = 3

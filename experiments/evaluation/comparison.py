@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from ..plots import curves, style
-from ..runtime.workdir import FORMAT_VERSION, Workdir
+from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.workdir import FORMAT_VERSION, Workdir
+
+from ..plots import curves
 from .metrics import summarize
 from .optimizers import make_recipe
 from .problems import Problems

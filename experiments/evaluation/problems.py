@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import read_bytes
 from zo_l2l_jax.data import Dataset, load_dataset
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import read_bytes
 from zo_l2l_jax.tasks.attack import ImageAttack, LabelledImage
 from zo_l2l_jax.tasks.binary import BinaryClassification, generate_examples
 from zo_l2l_jax.victims import load_victim

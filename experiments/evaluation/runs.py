@@ -12,14 +12,14 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from zo_l2l_jax.files import write_atomically
-from zo_l2l_jax.parallel import default_chunk_size
+from zo_l2l_jax.core.files import write_atomically
+from zo_l2l_jax.core.parallel import default_chunk_size
+from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, on_any_host
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.attack import MarginAttack
-from zo_l2l_jax.trajectory import Observer, Recipe, rollouts, rounds_of_steps
+from zo_l2l_jax.tasks.trajectory import Observer, Recipe, rollouts, rounds_of_steps
 
 from ..runtime.config import require_positive
-from ..runtime.stopping import Stopped, deferred_sigterm, on_any_host
-from ..runtime.workdir import Workdir
 from .optimizers import ATTACKER, make_recipe
 from .problems import Problems
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from . import style
+from zo_l2l_jax.runtime import plot_style as style
 
 _NUM_COLUMNS = 9
 

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.leaves import from_numpy, to_numpy
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.leaves import from_numpy, to_numpy
 
 FORMAT_VERSION = 1
 _NUM_KEPT = 2

@@ -10,7 +10,7 @@ from typing import Any
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 
 # A sibling of this package, both in a checkout and installed under zo_l2l_jax.
 _CONFIGS_FOLDER = Path(__file__).parents[2] / "configs"
@@ -23,12 +23,16 @@ def load_config(spec: str, overrides: Mapping[str, str] | None = None) -> Config
     name, colon, variant = spec.rpartition(":")
     if not colon or variant.endswith(".py"):
         name, variant = spec, ""
-    path = Path(name) if name.endswith(".py") else _CONFIGS_FOLDER / f"{name}.py"
+    shipped = {file.stem: file for file in _CONFIGS_FOLDER.rglob("[!_]*.py")}
+    path = Path(name)
+    # `configs/NAME.py` also finds a shipped config that lies in a subfolder.
+    if path.suffix != ".py" or (path.parent.name == "configs" and not path.exists()):
+        path = shipped.get(path.stem if path.suffix == ".py" else name, Path())
     # Run as a member of the configs package, so that a copy elsewhere keeps its relative imports.
     module = runpy.run_path(str(path), run_name=f"{_CONFIGS_PACKAGE}._") if path.is_file() else {}
     if "get_config" not in module:
-        shipped = ", ".join(sorted(file.stem for file in _CONFIGS_FOLDER.glob("[!_]*.py")))
-        raise InputError(f"No config '{name}'. Give a file with get_config(), or one of {shipped}.")
+        names = ", ".join(sorted(shipped))
+        raise InputError(f"No config '{name}'. Give a file with get_config(), or one of {names}.")
     config = module["get_config"](variant) if variant else module["get_config"]()
     for field, text in (overrides or {}).items():
         _override(config, field, text)
@@ -48,11 +52,6 @@ def split_overrides(argv: list[str]) -> tuple[list[str], dict[str, str]]:
     return others, overrides
 
 
-def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Every field under its dotted name."""
-    return traverse_util.flatten_dict(dict(config), sep=".")
-
-
 def require_positive(config: ConfigDict, *fields: str) -> None:
     """Refuses a count or a rate that is zero or less."""
     for field in fields:
@@ -61,7 +60,7 @@ def require_positive(config: ConfigDict, *fields: str) -> None:
 
 
 def _override(config: ConfigDict, field: str, text: str) -> None:
-    fields = flatten(config.to_dict())
+    fields = traverse_util.flatten_dict(config.to_dict(), sep=".")
     if field not in fields:
         close = difflib.get_close_matches(field, fields, n=1)
         remedy = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(fields)}."

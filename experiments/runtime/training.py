@@ -13,11 +13,11 @@ import numpy as np
 from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm
+from zo_l2l_jax.runtime.workdir import Workdir
 
 from .checkpoints import restore_checkpoint, save_checkpoint
-from .stopping import Stopped, deferred_sigterm
-from .workdir import Workdir
 
 Metrics = Mapping[str, Any]
 _SECONDS_BETWEEN_CHECKPOINTS = 30

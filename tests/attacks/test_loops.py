@@ -17,8 +17,8 @@ from tests.attacks.models import ADAM, IMAGES, LABELS, PIXELS, WEIGHTS, assert_f
 from zo_l2l_jax.attacks import loops
 from zo_l2l_jax.attacks.domain import infer_domain
 from zo_l2l_jax.attacks.examiner import Examiner
-from zo_l2l_jax.attacks.model import Model
 from zo_l2l_jax.attacks.search import Search
+from zo_l2l_jax.models.model import Model
 
 
 def counted_attack(**options):

@@ -14,8 +14,8 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import cifar, download, embedded, load_dataset, mnist
-from zo_l2l_jax.errors import InputError
 
 DIGITS = np.arange(3 * 28 * 28).reshape(3, 28, 28).astype(np.uint8)
 IDX_FILES = {

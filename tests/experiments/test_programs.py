@@ -10,11 +10,11 @@ from experiments.evaluation.metrics import summarize
 from experiments.evaluation.problems import load_problems
 from experiments.evaluation.runs import Runs, evaluate
 from experiments.runtime.config import load_config
-from experiments.runtime.program import run_in
-from experiments.runtime.workdir import Workdir
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import Dataset, embedded
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.trajectory import rollouts
+from zo_l2l_jax.runtime.program import run_in
+from zo_l2l_jax.runtime.workdir import Workdir
+from zo_l2l_jax.tasks.trajectory import rollouts
 from zo_l2l_jax.victims import load_victim
 
 from .processes import finish, results, start

@@ -11,11 +11,11 @@ import pytest
 
 from experiments.runtime import training
 from experiments.runtime.config import load_config, split_overrides
-from experiments.runtime.program import one_line_errors, run_in
-from experiments.runtime.stopping import Stopped
-from experiments.runtime.workdir import Workdir, default_workdir
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import write_atomically
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import write_atomically
+from zo_l2l_jax.runtime.program import one_line_errors, run_in
+from zo_l2l_jax.runtime.stopping import Stopped
+from zo_l2l_jax.runtime.workdir import Workdir, default_workdir
 
 
 def workdir_at(path, **overrides):

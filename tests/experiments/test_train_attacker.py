@@ -7,9 +7,9 @@ import pytest
 import zo_l2l_jax as zo
 from experiments import train_attacker
 from experiments.runtime.config import load_config
-from experiments.runtime.program import run_in
-from experiments.runtime.workdir import Workdir
 from zo_l2l_jax.data import Dataset
+from zo_l2l_jax.runtime.program import run_in
+from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.victims.classifier import Classifier
 from zo_l2l_jax.victims.storage import save_victim
 

@@ -5,9 +5,9 @@ import numpy as np
 import zo_l2l_jax as zo
 from experiments import train_general
 from experiments.runtime.config import load_config
-from experiments.runtime.program import run_in
-from experiments.runtime.workdir import Workdir
 from zo_l2l_jax.pretrained.format import load_weights
+from zo_l2l_jax.runtime.program import run_in
+from zo_l2l_jax.runtime.workdir import Workdir
 
 
 def test_a_short_run_improves_on_the_hand_set_rules_and_writes_weights(tmp_path):

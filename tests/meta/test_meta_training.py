@@ -8,7 +8,7 @@ import zo_l2l_jax as zo
 from examples import meta_train as example
 from zo_l2l_jax.meta.bptt import Stage
 from zo_l2l_jax.meta.objective import Oracle, meta_loss
-from zo_l2l_jax.optimizers.lstm import init_lstm
+from zo_l2l_jax.optimizers.paper.lstm import init_lstm
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.base import FunctionTask
 

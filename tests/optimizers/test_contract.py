@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.trajectory import rounds_of_steps
+from zo_l2l_jax.tasks.trajectory import rounds_of_steps
 
 OPTIMIZERS = {
     "zo_sgd": lambda: zo.zo_sgd(0.05),

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.tasks.attack import ImageAttack, LabelledImage
 from zo_l2l_jax.tasks.binary import BinaryClassification, generate_examples
 

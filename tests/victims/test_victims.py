@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import load_dataset
-from zo_l2l_jax.errors import InputError
 from zo_l2l_jax.victims import load_victim
 from zo_l2l_jax.victims.classifier import Classifier
 from zo_l2l_jax.victims.convolution import convolve, prepare_kernel

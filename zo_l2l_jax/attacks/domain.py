@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 
 MAX_VALUES_PER_IMAGE = 1024 * 1024 * 3
 # Resizing and normalising leave values this far outside, as a share of the range.

@@ -17,15 +17,15 @@ from zo_l2l_jax.attacks import loops
 from zo_l2l_jax.attacks.domain import infer_domain
 from zo_l2l_jax.attacks.examiner import Case, Examiner
 from zo_l2l_jax.attacks.labels import as_class_indices
-from zo_l2l_jax.attacks.model import Model, holds_jax_arrays
 from zo_l2l_jax.attacks.result import AttackResult
 from zo_l2l_jax.attacks.search import Search
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.optimizers.attacker import Attacker
-from zo_l2l_jax.optimizers.base import Optimizer
-from zo_l2l_jax.parallel import default_chunk_size
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.parallel import default_chunk_size
+from zo_l2l_jax.models.model import Model, holds_jax_arrays
+from zo_l2l_jax.models.pytorch import is_tensor, to_numpy, to_tensor
+from zo_l2l_jax.optimizers.attacker.optimizer import Attacker
 from zo_l2l_jax.pretrained.loader import pretrained
-from zo_l2l_jax.victims.adapters_torch import is_tensor, to_numpy, to_tensor
 
 _VALUES_PER_CHUNK = 250_000  # By default, a device attacks no more image values side by side.
 _IMAGES_PER_DEVICE = 8  # In a block. Their searches differ in length, which evens out over a few.

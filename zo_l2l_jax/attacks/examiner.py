@@ -8,10 +8,10 @@ import numpy as np
 from zo_l2l_jax.attacks import loops, resolution
 from zo_l2l_jax.attacks.domain import Domain
 from zo_l2l_jax.attacks.labels import check_class_exists
-from zo_l2l_jax.attacks.model import Model
 from zo_l2l_jax.attacks.scores import are_probabilities, to_logits
 from zo_l2l_jax.attacks.search import NUM_CANDIDATES, Findings, Problem, Search
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.models.model import Model
 
 _NOISE_BUDGET_SHARE = 0.1
 _to_logits = jax.jit(to_logits)

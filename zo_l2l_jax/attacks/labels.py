@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 
 
 def as_class_indices(labels: np.ndarray, num_images: int, name: str) -> np.ndarray:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.attacks.domain import Domain
-from zo_l2l_jax.attacks.model import Model
 from zo_l2l_jax.attacks.search import Findings, Problem, Search, SearchState
-from zo_l2l_jax.parallel import map_over_devices
+from zo_l2l_jax.core.parallel import map_over_devices
+from zo_l2l_jax.models.model import Model
 
 Loop = Callable[[list[Problem]], list[tuple[Findings, np.ndarray]]]
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 
 # A probability of exactly 0 is at least this many logits behind the winner:
 # float16 holds nothing smaller than exp(-17).

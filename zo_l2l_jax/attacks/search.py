@@ -10,8 +10,8 @@ from flax import struct
 from zo_l2l_jax.attacks import resolution
 from zo_l2l_jax.attacks.domain import Domain
 from zo_l2l_jax.attacks.scores import to_logits
-from zo_l2l_jax.optimizers.attacker import Attacker
-from zo_l2l_jax.optimizers.base import Optimizer
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.optimizers.attacker.optimizer import Attacker
 from zo_l2l_jax.tasks.attack import START_STD, distortion, margin, rival_margins
 
 # A model's scores depend a little on the batch, so a query that is barely across the boundary

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import cache_folder, read_bytes, write_atomically
 from zo_l2l_jax.data.download import fetch
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import cache_folder, read_bytes, write_atomically
 
 URL = "https://www.cs.toronto.edu/~kriz/cifar-10-binary.tar.gz"
 SHA256 = "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd"

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.data import cifar, embedded, mnist, tfds
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike
 
 _READERS = {"mnist": mnist, "cifar10": cifar}
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import write_atomically
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import write_atomically
 
 _TIMEOUT_SECONDS = 5
 

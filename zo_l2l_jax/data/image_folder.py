@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 
 MAX_FILE_PIXELS = 50_000_000
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm")

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import read_bytes
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import read_bytes
 
 # In order of preference, without case, spaces or punctuation.
 _LABEL_HEADERS = (

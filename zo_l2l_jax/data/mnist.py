@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import cache_folder, read_bytes
 from zo_l2l_jax.data.download import fetch
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import cache_folder, read_bytes
 
 URL = "https://storage.googleapis.com/cvdf-datasets/mnist/"
 SHA256 = {

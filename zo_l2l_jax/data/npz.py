@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 
 _IMAGE_KEYS = ("images", "x", "x_test", "data", "arr_0")
 _LABEL_KEYS = ("labels", "y", "y_test", "label", "arr_1")

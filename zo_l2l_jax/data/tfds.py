@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
 
 
 def read(name: str, split: str, folder: PathLike | None) -> tuple[np.ndarray, np.ndarray]:

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from zo_l2l_jax import parallel
-from zo_l2l_jax.optimizers import attacker
-from zo_l2l_jax.optimizers.attacker_geometry import Threat
-from zo_l2l_jax.optimizers.attacker_network import Params
+from zo_l2l_jax.core import parallel
+from zo_l2l_jax.optimizers.attacker import optimizer as attacker
+from zo_l2l_jax.optimizers.attacker.geometry import Threat
+from zo_l2l_jax.optimizers.attacker.network import Params
 
 _WARM_UP_STEPS = 12  # Losses before it weigh less, or a fast start would crowd out a good end.
 _GRADIENT_LIMIT = 0.05

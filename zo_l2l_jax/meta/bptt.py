@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.parallel import map_over_devices
 from zo_l2l_jax.meta.objective import Oracle, meta_loss
-from zo_l2l_jax.optimizers.aliases import zo_lstm
-from zo_l2l_jax.optimizers.base import Optimizer
-from zo_l2l_jax.optimizers.lstm import init_lstm
-from zo_l2l_jax.parallel import map_over_devices
+from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
+from zo_l2l_jax.optimizers.paper.lstm import init_lstm
 from zo_l2l_jax.tasks.base import Task
 
 _NUM_INPUTS = {"update": 1, "query": 2}

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from zo_l2l_jax.optimizers import general_update
-from zo_l2l_jax.optimizers.general_network import Params
-from zo_l2l_jax.optimizers.general_probes import NUM_POINTS
+from zo_l2l_jax.optimizers.general import update as general_update
+from zo_l2l_jax.optimizers.general.network import Params
+from zo_l2l_jax.optimizers.general.probes import NUM_POINTS
 from zo_l2l_jax.tasks.analytic import Problem, exact_values
 
 _SOLVED = 1e-9  # Nothing is gained below this share of the starting value.

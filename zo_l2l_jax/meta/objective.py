@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.optimizers.base import Optimizer
-from zo_l2l_jax.optimizers.estimators import coordinatewise_estimate
-from zo_l2l_jax.optimizers.samplers import QueryRNNState
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.optimizers.paper.estimators import coordinatewise_estimate
+from zo_l2l_jax.optimizers.paper.samplers import QueryRNNState
 from zo_l2l_jax.tasks.base import Task
 from zo_l2l_jax.tasks.linearized import linearized_values, value_and_gradient
 

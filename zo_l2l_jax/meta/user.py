@@ -10,18 +10,18 @@ import jax
 import numpy as np
 from tqdm import trange
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
+from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.meta.bptt import MetaState, Stage
 from zo_l2l_jax.meta.objective import Oracle
 from zo_l2l_jax.meta.stages import Advance, train_in_stages, validation_score
-from zo_l2l_jax.optimizers.aliases import zo_lstm
-from zo_l2l_jax.optimizers.base import Optimizer
-from zo_l2l_jax.optimizers.queries import as_floats
+from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
+from zo_l2l_jax.optimizers.paper.queries import as_floats
 from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.base import FunctionTask
-from zo_l2l_jax.trajectory import Recipe, rollouts
+from zo_l2l_jax.tasks.trajectory import Recipe, rollouts
 
 _VALIDATIONS_PER_STAGE = 10
 

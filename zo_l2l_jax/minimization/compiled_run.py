@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.result import MinimizeResult
 from zo_l2l_jax.minimization.search import Search, Stepper
 from zo_l2l_jax.minimization.space import Space
-from zo_l2l_jax.optimizers.base import PyTree
 
 # Python hears Ctrl-C only between calls. Where the calls end does not change the run.
 _SECONDS_A_CALL = 0.1

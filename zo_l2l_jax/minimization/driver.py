@@ -12,15 +12,15 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.minimization.compiled_run import CompiledRun
 from zo_l2l_jax.minimization.host_run import HostRun
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
 from zo_l2l_jax.minimization.search import start_search
 from zo_l2l_jax.minimization.space import make_space
-from zo_l2l_jax.optimizers.base import Optimizer
-from zo_l2l_jax.optimizers.general import GeneralOptimizer
+from zo_l2l_jax.optimizers.general.optimizer import GeneralOptimizer
 from zo_l2l_jax.pretrained.loader import pretrained
 
 # The evaluations that may pass before the first finite value.

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.result import MinimizeResult
 from zo_l2l_jax.minimization.search import Search, Stepper
 from zo_l2l_jax.minimization.space import Space
-from zo_l2l_jax.optimizers.base import PyTree
 
 _FLOAT32_RANGE = 1e30  # With room to spare.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from zo_l2l_jax.optimizers.base import PyTree
+from zo_l2l_jax.core.optimizer import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

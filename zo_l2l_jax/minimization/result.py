@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Literal
 
-from zo_l2l_jax.optimizers.base import PyTree
+from zo_l2l_jax.core.optimizer import PyTree
 
 StopReason = Literal["max_evals", "target", "callback", "interrupted", "error", "diverged"]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.minimization.driver import Callback, default_optimizer, minimize
 from zo_l2l_jax.minimization.result import MinimizeResult
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.optimizer import Optimizer, PyTree
 from zo_l2l_jax.minimization.space import Space
-from zo_l2l_jax.optimizers.base import Optimizer, PyTree
-from zo_l2l_jax.optimizers.general import GeneralOptimizer
-from zo_l2l_jax.optimizers.szvr_g import SzvrState
-from zo_l2l_jax.optimizers.zeroth_order import ZerothOrderState
+from zo_l2l_jax.optimizers.general.optimizer import GeneralOptimizer
+from zo_l2l_jax.optimizers.paper.szvr_g import SzvrState
+from zo_l2l_jax.optimizers.paper.zeroth_order import ZerothOrderState
 
 
 class Search(NamedTuple):

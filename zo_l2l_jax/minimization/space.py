@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.optimizers.base import PyTree
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import PyTree
 
 _BOUNDS_HINT = "Give bounds=(lower, upper), each None, a number, or in the form of x0."
 

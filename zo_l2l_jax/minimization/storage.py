@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike
-from zo_l2l_jax.leaves import from_numpy, to_numpy
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
+from zo_l2l_jax.core.leaves import from_numpy, to_numpy
 from zo_l2l_jax.pretrained.format import load_weights, save_weights
 
 _KIND = "optimizer_state"

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
 
 OPTIMIZERS = Path(__file__).parent
 VICTIMS = OPTIMIZERS / "victims"

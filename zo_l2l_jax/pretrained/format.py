@@ -8,8 +8,8 @@ import safetensors
 import safetensors.numpy
 from flax import traverse_util
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike, read_bytes, write_atomically
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike, read_bytes, write_atomically
 
 FORMAT_VERSION = 1
 _HEADER_KEY = "zo_l2l_jax"

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike
-from zo_l2l_jax.optimizers.aliases import zo_lstm
-from zo_l2l_jax.optimizers.attacker import learned_attacker
-from zo_l2l_jax.optimizers.base import Optimizer
-from zo_l2l_jax.optimizers.general import general_optimizer
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
+from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.tasks.base import Report
 
 START_STD = 1e-4

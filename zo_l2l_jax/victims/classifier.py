@@ -6,7 +6,7 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 
-from zo_l2l_jax.errors import InputError
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.victims.convolution import convolve, max_pool, prepare_kernel
 
 BATCH_NORM_EPSILON = 1e-5

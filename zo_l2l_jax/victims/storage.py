@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from zo_l2l_jax.errors import InputError
-from zo_l2l_jax.files import PathLike
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights, save_weights
 from zo_l2l_jax.victims.classifier import Classifier

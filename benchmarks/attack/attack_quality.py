@@ -1,0 +1,196 @@
+"""The learned attacker beside its peers, in one run, with queries counted at the model.
+
+python -m benchmarks.attack_quality --study=reference --data_dir=MNIST --reference_dir=DIR
+
+It prints a table, and writes every image's least distortion to --workdir.
+"""
+
+import functools
+import itertools
+import json
+import resource
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from absl import app, flags
+
+import zo_l2l_jax as zo
+from benchmarks.attack import attack_peers as peers
+from benchmarks.attack import attack_problems
+from benchmarks.attack.attack_problems import Problems
+from benchmarks.attack.attack_white_box import fast_minimum_norm
+from zo_l2l_jax.core.files import write_atomically
+from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
+from zo_l2l_jax.runtime import plot_style as style
+
+FORMAT_VERSION = 1
+_EARLY = 525
+_WHITE_BOX = "white-box FMN"
+
+
+class Contest(NamedTuple):
+    """One norm's comparison.
+
+    Attributes:
+      norm: the distortion.
+      radius: a success has at most this distortion. Only Square Attack is told it.
+      num_images: how many of the study's images take part.
+      budget: the queries for each image.
+      attacks: the rows of the table.
+      cma: CMA-ES's initial sigma, and the weight of the distortion in its loss.
+    """
+
+    norm: str
+    radius: float
+    num_images: int
+    budget: int
+    attacks: tuple[str, ...]
+    cma: tuple[float, float] = (0.0, 0.0)
+
+
+_CORE = ("Square", "hand-set", "learned")
+_ALL = (_WHITE_BOX, "diagonal CMA-ES", *_CORE, "learned, uint8")
+STUDIES = {
+    "reference": (
+        Contest("l1", 15.0, 100, 4200, _ALL, cma=(0.1, 0.2)),
+        Contest("l2", 2.0, 30, 4200, _ALL[:-1], cma=(0.03, 3.0)),
+    ),
+    "cifar10": (
+        Contest("l1", 3.0, 50, 4200, (_WHITE_BOX, *_CORE)),
+        Contest("l1", 6.0, 50, 4200, (_WHITE_BOX, *_CORE)),
+        Contest("l2", 0.3, 50, 4200, (_WHITE_BOX, *_CORE)),
+    ),
+    "imagenet": (
+        Contest("l1", 255.0, 3, 525, ("Square", "learned")),
+        Contest("l2", 5.0, 3, 525, ("Square", "learned")),
+    ),
+}
+
+_STUDY = flags.DEFINE_enum("study", "reference", list(STUDIES), "The victim and its images.")
+_DATA_DIR = flags.DEFINE_string("data_dir", None, "MNIST's or CIFAR-10's folder; else a download.")
+_REFERENCE_DIR = flags.DEFINE_string(
+    "reference_dir", None, "The folder of mnist_victim.safetensors and mnist_split.json."
+)
+_WEIGHTS = flags.DEFINE_string("weights", "attack", "The learned attacker, by name or path.")
+_NUM_IMAGES = flags.DEFINE_integer("num_images", None, "Replaces the study's own.", lower_bound=1)
+_BUDGET = flags.DEFINE_integer("budget", None, "Replaces the study's own.", lower_bound=_EARLY)
+_SEED = flags.DEFINE_integer("seed", 0, "Of every attack.")
+_WORKDIR = flags.DEFINE_string("workdir", "runs/attack-quality", "Receives the results and plot.")
+
+
+class Row(NamedTuple):
+    """One attack's outcome; `least` is images x budget, the least distortion so far."""
+
+    name: str
+    least: np.ndarray
+    queries: float
+    seconds: float
+
+
+def run_attack(name: str, contest: Contest, problems: Problems, weights: str, seed: int) -> Row:
+    """Runs one attack on the contest's images."""
+    started = time.process_time()
+    images, labels = problems.images[: contest.num_images], problems.labels[: contest.num_images]
+    meter = peers.Meter(problems.predict, images, labels, contest.norm, contest.budget)
+    if name == _WHITE_BOX:
+        attack = jax.jit(functools.partial(fast_minimum_norm, norm=contest.norm))
+        pairs = zip(images, labels, strict=True)
+        meter.found[:, 0] = [attack(problems.victim, *pair) for pair in pairs]
+    else:
+        _black_box(name, contest, weights)(meter, seed)
+    least = np.minimum.accumulate(meter.found, axis=1)
+    return Row(name, least, meter.counts.mean(), time.process_time() - started)
+
+
+def _black_box(name: str, contest: Contest, weights: str) -> Callable[[peers.Meter, int], None]:
+    if name == "Square":
+        return functools.partial(peers.square, radius=contest.radius)
+    if name == "diagonal CMA-ES":
+        return functools.partial(peers.diagonal_cma, sigma=contest.cma[0], weight=contest.cma[1])
+    optimizer = learned_attacker(None) if name == "hand-set" else zo.pretrained(weights)
+    return functools.partial(peers.ours, optimizer=optimizer, eight_bit="uint8" in name)
+
+
+def success_rate(least: np.ndarray, radius: float) -> np.ndarray:
+    """Square Attack lands on the sphere itself, so rounding must not count against it."""
+    return np.mean(least <= radius * (1 + 1e-4), axis=0)
+
+
+def _summary(row: Row, contest: Contest) -> dict[str, str]:
+    rates = success_rate(row.least, contest.radius)
+    return {
+        "attack": row.name,
+        "goal": f"{contest.norm.upper()} <= {contest.radius:g}",
+        "images": f"{len(row.least)}",
+        f"success by {_EARLY}": f"{rates[_EARLY - 1]:.0%}",
+        "success": f"{rates[-1]:.0%}",
+        f"median by {_EARLY}": f"{np.median(row.least[:, _EARLY - 1]):.3g}",
+        "median": f"{np.median(row.least[:, -1]):.3g}",
+        "any distortion": f"{np.isfinite(row.least[:, -1]).mean():.0%}",
+        "mean queries": f"{row.queries:.0f}",
+        "CPU seconds": f"{row.seconds:.0f}",
+        "peak GB so far": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}",
+    }
+
+
+def _plot(tables: dict[Contest, list[Row]]) -> bytes:
+    figure, axes = style.new_figure(1, len(tables), sharey=True)
+    for panel, (contest, rows) in zip(axes[0], tables.items(), strict=True):
+        for row in rows:
+            rates = 100 * success_rate(row.least, contest.radius)
+            color = f"C{_ALL.index(row.name)}"
+            dashes = "--" if row.name == _WHITE_BOX else "-"
+            panel.plot(np.arange(1, len(rates) + 1), rates, dashes, color=color, label=row.name)
+        title = f"{contest.norm.upper()} \u2264 {contest.radius:g}, {len(rows[0].least)} images"
+        panel.set(title=title, xlabel="Queries", xscale="log", xlim=(20, contest.budget))
+    axes[0, 0].set(ylabel="Success (%)", ylim=(-2, 102))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    return style.to_png(figure)
+
+
+def _load_problems(study: str) -> Problems:
+    if study == "imagenet":
+        return attack_problems.photographs()
+    if study == "cifar10":
+        return attack_problems.shipped_victim("cifar10", _DATA_DIR.value)
+    if not _REFERENCE_DIR.value:
+        raise app.UsageError("The reference study needs --reference_dir.")
+    return attack_problems.reference_set(_DATA_DIR.value, _REFERENCE_DIR.value)
+
+
+def main(_: list[str]) -> None:
+    study, folder = _STUDY.value, Path(_WORKDIR.value)
+    problems = _load_problems(study)
+    folder.mkdir(parents=True, exist_ok=True)
+    flagged = {"num_images": _NUM_IMAGES.value, "budget": _BUDGET.value}
+    changes: dict[str, Any] = {field: value for field, value in flagged.items() if value}
+    tables: dict[Contest, list[Row]] = {each._replace(**changes): [] for each in STUDIES[study]}
+    records: list[dict[str, Any]] = []
+    finished: dict[tuple[str, Contest], Row] = {}
+    for name, contest in itertools.product(_ALL, tables):
+        if name not in contest.attacks:
+            continue
+        # Only Square Attack depends on the radius, so the others' runs serve every radius.
+        key = name, contest if name == "Square" else contest._replace(radius=0.0)
+        if key not in finished:
+            finished[key] = run_attack(name, contest, problems, _WEIGHTS.value, _SEED.value)
+        row = finished[key]
+        tables[contest].append(row)
+        summary = _summary(row, contest)
+        if not records:
+            print(*summary, sep=" | ")
+        print(*summary.values(), sep=" | ", flush=True)
+        ends = row.least[:, [_EARLY - 1, -1]]
+        per_image = np.where(np.isfinite(ends), ends, np.array(None)).tolist()
+        records.append({**summary, "budget": contest.budget, "early and last least": per_image})
+        results = {"format_version": FORMAT_VERSION, "seed": _SEED.value, "rows": records}
+        write_atomically(folder / f"{study}.json", json.dumps(results, indent=1).encode())
+    write_atomically(folder / f"{study}.png", _plot(tables))
+
+
+if __name__ == "__main__":
+    app.run(main)

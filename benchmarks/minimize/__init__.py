@@ -1,0 +1,1 @@
+"""Minimizers beside their peers."""

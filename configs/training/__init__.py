@@ -1,0 +1,1 @@
+"""The configs that made the shipped weights."""

@@ -1,0 +1,54 @@
+"""The command line that every config-driven program shares."""
+
+import inspect
+import re
+import sys
+from pathlib import Path
+
+from absl import app, flags, logging
+from ml_collections import ConfigDict
+
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.runtime import devices
+from zo_l2l_jax.runtime.program import Main, one_line_errors, run_in
+from zo_l2l_jax.runtime.workdir import Workdir, default_workdir
+
+from .config import load_config, split_overrides
+
+
+def launch(main: Main) -> None:
+    """Parses the command line, claims the output folder and calls `main(config, workdir)`."""
+    flags.DEFINE_string("config", None, "A shipped config's name or a file; add :paper for size.")
+    flags.DEFINE_string("workdir", None, "The output folder. By default a new one under runs/.")
+    flags.DEFINE_bool("overwrite", False, "Start again over the run that the folder holds.")
+    flags.DEFINE_bool("distributed", False, "Join the other hosts of a Slurm job or a TPU pod.")
+    flags.DEFINE_string("coordinator", None, "host:port of process 0, to join hosts by hand.")
+    flags.DEFINE_integer("num_processes", None, "With --coordinator: the number of processes.")
+    flags.DEFINE_integer("process_id", None, "With --coordinator: this process's number.")
+    flags.mark_flag_as_required("config")
+    argv, overrides = split_overrides(sys.argv)
+
+    def run(arguments: list[str]) -> None:
+        logging.set_verbosity(logging.WARNING)
+        with one_line_errors():
+            if arguments[1:]:
+                raise InputError(f"Unexpected argument '{arguments[1]}'. See --help.")
+            _run(main, load_config(flags.FLAGS.config, overrides), flags.FLAGS)
+
+    flags.adopt_module_key_flags(sys.modules[__name__])
+    app.run(run, argv)
+
+
+def _run(main: Main, config: ConfigDict, options: flags.FlagValues) -> None:
+    devices.configure_jax()
+    if options.distributed or options.coordinator:
+        if not options.workdir:
+            raise InputError("Several hosts need a folder that they all see. Give --workdir.")
+        devices.join_hosts(options.coordinator, options.num_processes, options.process_id)
+    program = Path(inspect.getfile(main)).stem
+    if options.workdir:
+        workdir = Workdir(Path(options.workdir), program, config)
+    else:
+        name = re.sub(r"\W+", "-", Path(options.config).name.replace(".py", ""))
+        workdir = default_workdir(program, name, config)
+    run_in(workdir, main, config, overwrite=options.overwrite)

@@ -1,0 +1,1 @@
+"""The user's models, whatever they are written in."""

@@ -1,0 +1,1 @@
+"""The general optimizer, for functions of many variables."""

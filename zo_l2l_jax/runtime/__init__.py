@@ -1,0 +1,1 @@
+"""What every program needs: devices, an output folder, a clean exit and the look of plots."""
