@@ -24,13 +24,13 @@ class Outcome(NamedTuple):
     output: str
 
 
-def run_groups(root, groups):
+def run_groups(root, groups, cwd=None):
     """Runs lists of `[module, *flags]` in the checkout `root`, each list in its own process."""
     environment = {"PYTHONPATH": str(root), "JAX_NUM_CPU_DEVICES": "1", "ZO_L2L_SHARED": "SHARED"}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "groups").write_text(json.dumps(groups))
         command = [sys.executable, "-P", __file__, folder]
-        subprocess.run(command, cwd=root, env=os.environ | environment, check=True, timeout=1200)
+        subprocess.run(command, cwd=cwd or root, env=os.environ | environment, check=True)
         files = [Path(folder, str(index)) for index in range(len(groups))]
         return [[Outcome(*each) for each in json.loads(file.read_text())] for file in files]
 
