@@ -11,6 +11,7 @@ NESTED = ("experiments", "configs")
 EXTRAS = {
     "onnx": ["onnxruntime>=1.20"],
     "torch": ["torch>=2.4"],
+    "hub": ["huggingface_hub>=1.0", "timm>=1.0.20", "torch>=2.4", "transformers>=5.6"],
     "tfds": ["tensorflow-datasets>=4.9.8", "tensorflow>=2.19", "importlib_resources"],
     "benchmarks": [
         "cma",
