@@ -11,9 +11,10 @@ import optax
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.norms import NORMS
+from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.data import load_dataset
 from zo_l2l_jax.meta import attacker as meta
-from zo_l2l_jax.optimizers.attacker.geometry import Threat
 from zo_l2l_jax.optimizers.attacker.network import Params
 from zo_l2l_jax.optimizers.attacker.search import init_params
 from zo_l2l_jax.pretrained.format import save_weights
@@ -143,12 +144,12 @@ def _validate(params: Params, tasks: dict[str, _Task], steps: tuple[int, ...]) -
     for name, task in tasks.items():
         (victim,), images = task.validation
         for norm in ("l1", "l2"):
-            threat = Threat(norm == "l1", 1 / 255)
+            threat = Threat(NORMS[norm], 1 / 255)
             least = _least_distortions(
                 params, threat, victim, images, jax.random.key(0), max(steps)
             )
             # A failure counts as changing every value as much as possible.
-            least = np.minimum(least, threat.distortion(jnp.ones(images.shape[1:])))
+            least = np.minimum(least, threat.norm.measure(jnp.ones(images.shape[1:])))
             for step in steps:
                 metrics[f"{name}/{norm}/{step}"] = _geometric_mean(least[:, step - 1])
     return metrics | {"score": _geometric_mean(np.array(list(metrics.values())))}

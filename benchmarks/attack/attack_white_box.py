@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.optimizers.attacker.geometry import TINY, Threat
+from zo_l2l_jax.core.norms import NORMS, TINY
+from zo_l2l_jax.core.threat import Threat
 
 
 def fast_minimum_norm(
@@ -22,7 +23,7 @@ def fast_minimum_norm(
     It runs once against each of the `num_rivals` classes with the highest clean scores, and
     projects onto the ball and the box jointly.
     """
-    threat = Threat(l1=norm == "l1", spacing=0.0)
+    threat = Threat(NORMS[norm])
     first_step = 3.0 if norm == "l1" else 1.0
 
     def margin(perturbation: jax.Array, rival: jax.Array) -> jax.Array:
@@ -33,7 +34,7 @@ def fast_minimum_norm(
         def step(index: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             perturbation, radius, best = carry
             value, gradient = jax.value_and_grad(margin)(perturbation, rival)
-            distortion = threat.distortion(perturbation)
+            distortion = threat.norm.measure(perturbation)
             length = jnp.linalg.norm(gradient) + TINY
             dual = jnp.abs(gradient).max() + TINY if norm == "l1" else length
             anneal = 0.01 + 0.99 * (1 + jnp.cos(jnp.pi * index / num_steps)) / 2

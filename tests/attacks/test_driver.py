@@ -184,7 +184,7 @@ def test_diverged_optimizer_sends_only_valid_images():
     [
         ({"max_queries": 0}, "max_queries"),
         ({"max_queries": 4, "batch_size": 8}, "Raise max_queries"),
-        ({"norm": "linf"}, "'l1' or 'l2'"),
+        ({"norm": "l0"}, "'l1', 'l2', 'linf'"),
         ({"stop_at": -1}, "stop_at"),
         ({"optimizer": "adam"}, "zo.zo_adam"),
         ({"layout": "CHW"}, "NCHW"),

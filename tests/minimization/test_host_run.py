@@ -77,6 +77,28 @@ def test_a_process_pool_gives_the_same_run():
     assert pooled.fun == zo.minimize(np.linalg.norm, OPTIMUM, max_evals=60).fun
 
 
+def eager_jax(x):
+    return float(jax.numpy.sum(x**2))
+
+
+def jitted_jax(x):
+    return float(_square(x))
+
+
+_square = jax.jit(lambda x: x @ x)
+
+
+@pytest.mark.filterwarnings("ignore:os.fork")
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="No fork here.")
+def test_a_forked_pool_runs_numpy_and_refuses_jax_rather_than_hang():
+    jitted_jax(START)
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        assert zo.minimize(bowl, START, max_evals=40, executor=pool).nfev == 40
+        for fun in (eager_jax, jitted_jax):
+            with pytest.raises(zo.InputError, match="spawn"):
+                zo.minimize(fun, START, max_evals=40, executor=pool)
+
+
 def test_an_objective_may_overwrite_its_argument():
     def fun(x):
         value = bowl(x)

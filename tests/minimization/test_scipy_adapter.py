@@ -56,3 +56,21 @@ def test_what_it_cannot_use_is_named():
         solve(constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(zo.InputError, match="5 variables"):
         solve(bounds=[(0, 1)] * 2)
+
+
+def test_under_basinhopping_ctrl_c_stops_the_search_and_an_infinite_region_does_not():
+    def hop(fun):
+        local = {"method": zo.scipy_method, "options": {"maxfev": 40}}
+        return optimize.basinhopping(fun, START, 5, stepsize=60, minimizer_kwargs=local, rng=0)
+
+    assert hop(lambda x: bowl(x) if abs(x).max() < 5 else np.inf).fun < bowl(START)
+    calls = iter(range(50))
+
+    def interrupted(x):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return bowl(x)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        hop(interrupted)
+    assert caught.value.minimize_result.fun < np.inf

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import Bounds
 
 import zo_l2l_jax as zo
 from tests.minimization.conftest import OPTIMUM, START, Recorded, bowl
@@ -90,6 +91,61 @@ def test_the_default_step_size_follows_the_bounds():
     assert zo.minimize(lambda x: bowl(x / units), START, bounds=bounds, max_evals=1000).fun < 1e-4
 
 
+PAIRS = [(None, 0.5), (-1, None), (0, 1), (0, 1), (-3, 3)]
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        PAIRS,
+        np.array(PAIRS),
+        Bounds([-np.inf, -1, 0, 0, -3], [0.5, np.inf, 1, 1, 3]),
+        tuple(zip(*PAIRS, strict=True)),
+    ],
+)
+def test_scipys_forms_of_bounds(bounds):
+    result = zo.minimize(bowl, START, bounds=bounds, max_evals=1500)
+    np.testing.assert_allclose(result.x, [0.5, -1, 0.5, 1, -1], atol=1e-2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_pairs_are_read_in_the_only_way_that_fits_and_else_with_a_warning():
+    def corner(x0, bounds):
+        return zo.minimize(lambda x: -x.sum(), x0, bounds=bounds, max_evals=400).x.tolist()
+
+    assert corner([0.5, 0.5], [(0, 1), (0, 2)]) == pytest.approx([1, 2])
+    assert corner([0.5, 0.5], [(0, 0), (1, 2)]) == pytest.approx([1, 2])
+    assert corner([0.5, 3], (np.array([0, 1]), np.array([2, 10]))) == pytest.approx([2, 10])
+    with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):
+        assert corner([0.5, 3], [(0, 1), (2, 10)]) == pytest.approx([2, 10])
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e8, 1e20, 1e300, np.finfo(float).max])
+def test_huge_bounds_do_not_hide_a_near_optimum(huge):
+    for bounds in ((-huge, huge), (-5, huge)):
+        assert zo.minimize(bowl, START, bounds=bounds).fun < 1e-6
+
+
+@pytest.mark.filterwarnings("error")
+def test_variables_of_very_different_sizes_ask_for_a_step_size():
+    sizes = np.logspace(-9, 6, 5)
+    with pytest.warns(UserWarning, match="step_size"):
+        zo.minimize(bowl, sizes, max_evals=1)
+    assert zo.minimize(lambda x: bowl(x / sizes), sizes, step_size=sizes).fun < 1e-6
+    zo.minimize(np.sum, np.random.default_rng(0).normal(size=100_000), max_evals=1)
+
+
+def test_a_series_keeps_its_labels_unless_the_function_counts_positions():
+    pd = pytest.importorskip("pandas")
+    x0, upper = pd.Series(0, list("abcde")), pd.Series([9, 2, 9, 9, 9], list("edcba"))
+    result = zo.minimize(lambda p: bowl(p[list("abcde")].to_numpy()), x0, bounds=(None, upper))
+    assert result.x["d"] == pytest.approx(2) and result.x["b"] == pytest.approx(-2, abs=1e-2)
+    by_position = zo.minimize(lambda x: (x[0] - 1) ** 2, x0, max_evals=400)
+    assert by_position.x[0] == pytest.approx(1, abs=1e-2)
+    with pytest.raises(KeyError, match="typo"):
+        zo.minimize(lambda p: p["typo"], x0)
+
+
 @pytest.mark.parametrize(
     ("x0", "options", "message"),
     [
@@ -99,7 +155,7 @@ def test_the_default_step_size_follows_the_bounds():
         ([np.nan], {}, "finite starting point"),
         (START, {"bounds": (1, 2)}, "outside the bounds"),
         (START, {"bounds": (1, -1)}, "above its upper"),
-        (START, {"bounds": [(-1, 1)] * 5}, "not a pair"),
+        (START, {"bounds": [(-1, 1)] * 4}, "not a pair"),
         (START, {"bounds": ([-1, -1], 1)}, "does not fit x0"),
         (START, {"step_size": 0}, "above 0"),
     ],

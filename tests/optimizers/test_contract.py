@@ -46,6 +46,20 @@ def test_minimizes_a_pytree_under_jit_vmap_and_scan(optimizer):
     assert max(first[-1], other[-1]) < 0.05 * bowl(X0)
 
 
+def test_recovers_from_values_that_are_not_finite(optimizer):
+    def step(state, index):
+        points, state = optimizer.ask(state)
+        values = jax.vmap(bowl)(points)
+        # A probe, then the centre, then a whole step.
+        is_spoiled = (jnp.arange(21) == jnp.where(index == 3, 2, 0)) | (index == 5)
+        bad = jnp.where(index == 4, jnp.inf, jnp.nan)
+        spoiled = jnp.where(is_spoiled & (index >= 3) & (index <= 5), bad, values)
+        return optimizer.tell(state, spoiled), None
+
+    state, _ = jax.lax.scan(step, optimizer.init(jax.random.key(0), X0), jnp.arange(200))
+    assert bowl(state.x) < 0.05 * bowl(X0)
+
+
 def test_refuses_the_wrong_number_of_values(optimizer):
     state = jax.eval_shape(optimizer.init, jax.random.key(0), X0)
     with pytest.raises(zo.InputError, match=r"\(21,\)"):

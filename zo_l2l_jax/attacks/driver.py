@@ -1,34 +1,32 @@
-"""`attack`: checks the arguments, and takes the images through the search block by block."""
+"""`attack`: checks the arguments, and takes each image's case through its search."""
 
-import collections
 import functools
+import math
 import numbers
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from zo_l2l_jax.attacks import loops
+from zo_l2l_jax.attacks import inputs
+from zo_l2l_jax.attacks.case import Case
 from zo_l2l_jax.attacks.domain import infer_domain
-from zo_l2l_jax.attacks.examiner import Case, Examiner
+from zo_l2l_jax.attacks.examiner import Examiner
+from zo_l2l_jax.attacks.feedback import FEEDBACK
+from zo_l2l_jax.attacks.goal import Goal, check_epsilon
+from zo_l2l_jax.attacks.job import Attack
 from zo_l2l_jax.attacks.labels import as_class_indices
 from zo_l2l_jax.attacks.result import AttackResult
-from zo_l2l_jax.attacks.search import Search
+from zo_l2l_jax.attacks.runners import CompiledRunner, HostRunner
+from zo_l2l_jax.attacks.troubles import warn_of_trouble
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Optimizer
-from zo_l2l_jax.core.parallel import default_chunk_size
-from zo_l2l_jax.models.model import Model, holds_jax_arrays
-from zo_l2l_jax.models.pytorch import is_tensor, to_numpy, to_tensor
-from zo_l2l_jax.optimizers.attacker.optimizer import Attacker
+from zo_l2l_jax.core.norms import Norm, norm_named
+from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
+from zo_l2l_jax.models.model import Model
 from zo_l2l_jax.pretrained.loader import pretrained
-
-_VALUES_PER_CHUNK = 250_000  # By default, a device attacks no more image values side by side.
-_IMAGES_PER_DEVICE = 8  # In a block. Their searches differ in length, which evens out over a few.
 
 
 def attack(
@@ -41,7 +39,8 @@ def attack(
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     seed: int = 0,
     targets: Any = None,
-    norm: str = "l1",
+    norm: str | None = None,
+    epsilon: float | None = None,
     stop_at: float | None = None,
     distortion_weight: float = 0.1,
     preprocess: Callable[[Any], Any] | None = None,
@@ -59,6 +58,7 @@ def attack(
         Python callable, a PyTorch module, or the path of an ONNX file. It gets images in the
         dtype, layout and range of `images`, inside the bounds.
       images: a batch of images or of feature vectors; one image alone if `labels` is one integer.
+        Or a PyTorch `Dataset` or `DataLoader`, which may bring its labels.
       labels: class indices or one-hot rows. By default the model's own predictions.
       max_queries: the most rows that the model is given for each image, checks included.
       optimizer: by default `pretrained("attack")`. Any other minimizes the paper's loss,
@@ -67,7 +67,10 @@ def attack(
         default 0..255 for uint8 and 0..1 for floats.
       seed: image `i` draws from `fold_in(key(seed), first_index + i)`.
       targets: the class that each image is to be taken for, or one for all. By default any.
-      norm: "l1" or "l2". Distortion is this norm of the change, as a share of the bounds' range.
+      norm: "l1", "l2" or "linf"; by default the optimizer's own, else "l1". Distortion is this
+        norm of the change, as a share of the bounds' range.
+      epsilon: the most distortion that counts as a success, which then ends the image's search.
+        By default the least distortion is sought.
       stop_at: ends an image's search at this distortion or less; `math.inf` at its first success.
       distortion_weight: the paper's c. The learned attacker needs none.
       preprocess: applied to each batch on its way to `predict`, such as `lambda x: x / 255`.
@@ -75,12 +78,14 @@ def attack(
       batch_size: the only batch size that `predict` takes. Rows that fill a batch are queries too.
       compiled: whether to compile the search, model included. By default, if `images` is a JAX
         array; otherwise `predict` is called with NumPy arrays.
-      chunk_size: how many images a device attacks side by side, when compiled.
+      chunk_size: how many images are attacked side by side: their queries share a call of
+        `predict` or, when compiled, a device.
       first_index: the position of `images[0]` in a data set that is attacked in parts.
       progress: whether to show a progress bar.
 
     Returns:
-      An `AttackResult`.
+      An `AttackResult`. An exception or Ctrl-C passes through, with the result so far as its
+      attribute `attack_result`.
 
     Example:
       >>> import numpy as np, zo_l2l_jax as zo
@@ -92,53 +97,117 @@ def attack(
     """
     _check_counts(1, max_queries=max_queries, batch_size=batch_size, chunk_size=chunk_size)
     _check_counts(0, first_index=first_index)
-    _check_goal(norm, stop_at, distortion_weight)
-    given = _as_array(images, "images")
-    labels = None if labels is None else _as_array(labels, "labels")
-    batch = given[None] if _is_one_image(given, labels) else given
+    _check_numbers(stop_at, distortion_weight)
+    images, labels = inputs.unpack_dataset(images, labels)
+    given = inputs.as_array(images, "images")
+    labels = None if labels is None else inputs.as_array(labels, "labels")
+    batch = given[None] if inputs.is_one_image(given, labels) else given
     domain = infer_domain(batch, bounds, layout)
-    labels = None if labels is None else as_class_indices(labels, len(batch), "labels")
-    if targets is not None:
-        targets = _as_array(targets, "targets")
-        targets = np.full(len(batch), targets) if targets.ndim == 0 else targets
-        targets = as_class_indices(targets, len(batch), "targets")
-
-    model = Model(predict, images, preprocess=preprocess, batch_size=batch_size, compiled=compiled)
-    search = Search(
-        key=jax.random.key(seed),
-        distortion_weight=float(distortion_weight),
-        stop_at=0.0 if stop_at is None else float(stop_at),
-        optimizer=_choose_optimizer(optimizer, norm, domain.levels),
-        norm=norm,
-        targeted=targets is not None,
-    )
-    examiner = Examiner(search, model, domain, max_queries)
-    loop, block_size = _choose_loop(examiner, len(batch), chunk_size)
-
-    cases, found = [], np.empty_like(batch)
-    waiting = {}
-    for i in tqdm(range(len(batch)), unit="image", disable=not progress):
-        label, target = (None if x is None else int(x[i]) for x in (labels, targets))
+    found = np.empty_like(batch)
+    for i in range(len(batch)):
         found[i] = domain.clip(batch[i, None])[0]
-        case, problem = examiner.open(first_index + i, found[i], label, target)
-        cases.append(case)
-        if problem is not None:
-            waiting[i] = problem
-        if waiting and (len(waiting) == block_size or i == len(batch) - 1):
-            for j, outcome in zip(waiting, loop(list(waiting.values())), strict=True):
-                found[j] = examiner.close(cases[j], waiting[j], *outcome)
-            waiting = {}
+    cases = _new_cases(found, labels, targets, first_index)
 
-    _warn_of_trouble(cases)
-    return AttackResult(
-        images=_in_container_of(images, found.reshape(given.shape)),
-        status=np.array([case.status for case in cases]),
-        queries=np.array([case.queries for case in cases]),
-        distortion=np.array([case.distortion for case in cases]),
-        labels=np.array([case.label for case in cases]),
-        predictions=np.array([case.prediction for case in cases]),
-        history=tuple(case.history for case in cases),
+    optimizer = _default_optimizer() if optimizer is None else optimizer
+    check_pairing(
+        optimizer, "attack", tuple(FEEDBACK), "zo.pretrained('attack') or zo.zo_adam(0.01)"
     )
+    measure = _choose_norm(norm, optimizer)
+    if epsilon is not None:
+        check_epsilon(epsilon, measure, domain)
+    goal = Goal(
+        key=jax.random.key(seed),
+        norm=measure,
+        epsilon=None if epsilon is None else float(epsilon),
+        stop_at=float(stop_at or 0) if epsilon is None else math.inf,
+        distortion_weight=float(distortion_weight),
+        targeted=targets is not None,
+        levels=domain.levels,
+    )
+    model = Model(predict, images, preprocess=preprocess, batch_size=batch_size, compiled=compiled)
+    job = Attack(optimizer, goal, domain)
+    runner: CompiledRunner | HostRunner
+    if model.compiled:
+        runner = CompiledRunner(job, model, chunk_size, len(cases))
+    else:
+        runner = HostRunner(job, model, chunk_size)
+    examiner = Examiner(job, model, max_queries, runner.step_cost)
+
+    def result() -> AttackResult:
+        return AttackResult(
+            images=inputs.in_container_of(images, found.reshape(given.shape)),
+            status=np.array([case.status for case in cases]),
+            queries=np.array([case.queries for case in cases]),
+            distortion=np.array([case.distortion for case in cases]),
+            labels=np.array([case.label for case in cases]),
+            predictions=np.array([case.prediction for case in cases]),
+            history=tuple(case.history for case in cases),
+            norm=measure.name,
+            epsilon=goal.epsilon,
+            idle_rows=runner.idle_rows,
+        )
+
+    try:
+        _settle(cases, examiner, runner, progress)
+    except BaseException as error:
+        vars(error)["attack_result"] = result()
+        if finished := sum(case.status != "unfinished" for case in cases):
+            error.add_note(
+                f"attack had finished {finished} of {len(cases)} images. They are in this "
+                "exception's `attack_result`."
+            )
+        raise
+    warn_of_trouble(cases)
+    return result()
+
+
+def _settle(
+    cases: list[Case], examiner: Examiner, runner: CompiledRunner | HostRunner, progress: bool
+) -> None:
+    """Gives every case its verdict. Each is opened only when the runner has room for it."""
+    with tqdm(total=len(cases), unit="image", disable=not progress) as bar:
+
+        def opened() -> Iterator[Case]:
+            for case in cases:
+                examiner.open(case)
+                bar.update(case.problem is None)
+                if case.problem is not None:
+                    yield case
+
+        for due in (opened(), (case for case in cases if case.problem is not None)):
+            for case, findings, trail in runner.run(due, examiner.max_steps):
+                examiner.close(case, findings, trail)
+                bar.update(case.problem is None)
+
+
+def _new_cases(
+    images: np.ndarray, labels: np.ndarray | None, targets: Any, first_index: int
+) -> list[Case]:
+    count = len(images)
+    labels = np.full(count, -1) if labels is None else as_class_indices(labels, count, "labels")
+    if targets is not None:
+        targets = inputs.as_array(targets, "targets")
+        targets = np.full(count, targets) if targets.ndim == 0 else targets
+        targets = as_class_indices(targets, count, "targets").tolist()
+    return [
+        Case(first_index + i, images[i], int(labels[i]), targets and targets[i])
+        for i in range(count)
+    ]
+
+
+@functools.cache
+def _default_optimizer() -> Optimizer:
+    return pretrained("attack")
+
+
+def _choose_norm(name: str | None, optimizer: Optimizer) -> Norm:
+    own = optimizer.needs.norm
+    norm = norm_named((own or "l1") if name is None else name)
+    if own not in (None, norm.name):
+        raise InputError(
+            f"norm is {name!r}, but the optimizer was made for {own!r}. Give the norm only once."
+        )
+    return norm
 
 
 def _check_counts(least: int, **counts: int | None) -> None:
@@ -147,73 +216,8 @@ def _check_counts(least: int, **counts: int | None) -> None:
             raise InputError(f"{name} is {count!r}. Give a whole number, at least {least}.")
 
 
-def _check_goal(norm: str, stop_at: float | None, distortion_weight: float) -> None:
-    if norm not in ("l1", "l2"):
-        raise InputError(f"norm is {norm!r}. Use 'l1' or 'l2'.")
+def _check_numbers(stop_at: float | None, distortion_weight: float) -> None:
     if stop_at is not None and not stop_at >= 0:
         raise InputError(f"stop_at is {stop_at!r}. Give a distortion of 0 or more.")
     if not 0 <= distortion_weight < np.inf:
         raise InputError(f"distortion_weight is {distortion_weight!r}. Give 0 or more.")
-
-
-def _as_array(values: Any, name: str) -> np.ndarray:
-    try:
-        return to_numpy(values)
-    except ValueError as error:
-        raise InputError(f"The {name} differ in shape. Attack each shape on its own.") from error
-
-
-def _is_one_image(images: np.ndarray, labels: np.ndarray | None) -> bool:
-    """Whether the batch axis is missing. With one label, 1 x n and four axes are batches."""
-    is_batch = images.ndim >= 4 or (images.ndim == 2 and len(images) == 1)
-    return labels is not None and labels.ndim == 0 and not is_batch
-
-
-def _in_container_of(example: Any, images: np.ndarray) -> Any:
-    if is_tensor(example):
-        return to_tensor(images, like=example)
-    return jnp.asarray(images) if holds_jax_arrays(example) else images
-
-
-def _choose_optimizer(optimizer: Optimizer | None, norm: str, levels: int | None) -> Optimizer:
-    if optimizer is None or isinstance(optimizer, Attacker):
-        return _specialize(optimizer, norm, levels)
-    if not isinstance(optimizer, Optimizer):
-        raise InputError(
-            f"optimizer is {optimizer!r}. Give one like zo.zo_adam(0.01) or zo.pretrained('mnist')."
-        )
-    return optimizer
-
-
-@functools.lru_cache(maxsize=16)
-def _specialize(attacker: Any, norm: str, levels: int | None) -> Optimizer:
-    """Returns the same object for the same request, so that its compiled steps are found again."""
-    attacker = attacker or pretrained("attack")
-    return attacker.specialize(norm=norm, levels=levels)
-
-
-def _choose_loop(examiner: Examiner, count: int, chunk_size: int | None) -> tuple[loops.Loop, int]:
-    """Returns a loop, and how many problems it takes at once; that bounds the memory."""
-    search, model, domain = examiner.search, examiner.model, examiner.domain
-    if not model.compiled:
-        return loops.host_loop(search, model, domain), 1
-    share = -(-count // jax.device_count())
-    fitting = max(1, _VALUES_PER_CHUNK // domain.low.size)
-    chunk_size = min(chunk_size or min(default_chunk_size(), fitting), share)
-    block_size = jax.device_count() * (
-        chunk_size if chunk_size > 1 else min(_IMAGES_PER_DEVICE, fitting, share)
-    )
-    loop = loops.compiled_loop(search, model, domain, examiner.max_steps, block_size, chunk_size)
-    return loop, block_size
-
-
-def _warn_of_trouble(cases: list[Case]) -> None:
-    wrong = sum(case.status == "misclassified" for case in cases)
-    if wrong > max(1, len(cases) / 2):
-        warnings.warn(
-            f"{wrong} of {len(cases)} images are misclassified from the start. Check the labels; "
-            "if the model wants another range or layout, set preprocess=.",
-            stacklevel=3,
-        )
-    for trouble, count in collections.Counter(c.trouble for c in cases if c.trouble).items():
-        warnings.warn(f"The attack failed on {count} image(s): {trouble}", stacklevel=3)

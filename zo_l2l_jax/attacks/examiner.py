@@ -1,43 +1,36 @@
 """The queries before and after a search: is the image worth attacking, and did it work?"""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
 
-from zo_l2l_jax.attacks import loops, resolution
-from zo_l2l_jax.attacks.domain import Domain
+from zo_l2l_jax.attacks import resolution, troubles
+from zo_l2l_jax.attacks.case import Case
+from zo_l2l_jax.attacks.findings import NUM_CANDIDATES, Findings, are_sorted, discrepancy
+from zo_l2l_jax.attacks.goal import Problem
+from zo_l2l_jax.attacks.job import Attack
 from zo_l2l_jax.attacks.labels import check_class_exists
 from zo_l2l_jax.attacks.scores import are_probabilities, to_logits
-from zo_l2l_jax.attacks.search import NUM_CANDIDATES, Findings, Problem, Search
+from zo_l2l_jax.core.compilation import compiled
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.loops import begin
 from zo_l2l_jax.models.model import Model
 
 _NOISE_BUDGET_SHARE = 0.1
+_REPEATS = 12  # A random model must be fooled so many times in a row.
 _to_logits = jax.jit(to_logits)
-
-
-@dataclasses.dataclass
-class Case:
-    """The record of one image; `AttackResult` explains the fields."""
-
-    label: int
-    prediction: int
-    status: str
-    queries: int
-    distortion: float = np.inf
-    history: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 2)))
-    trouble: str | None = None  # Why the attack failed, if it is something to warn of.
 
 
 @dataclasses.dataclass
 class Examiner:
     """Opens and closes each image's case, and keeps its queries within the budget."""
 
-    search: Search
+    attack: Attack
     model: Model
-    domain: Domain
     max_queries: int
+    step_cost: int
 
     def __post_init__(self) -> None:
         if self.max_queries < self.model.cost(1):
@@ -45,111 +38,155 @@ class Examiner:
                 f"max_queries is {self.max_queries}, but one batch of this model takes "
                 f"{self.model.cost(1)} queries. Raise max_queries."
             )
-        self._step_cost = self.model.cost(self.search.optimizer.num_points)
         self._check_cost = NUM_CANDIDATES * self.model.cost(1)
         self.max_steps = self._affordable_steps(spent=self.model.cost(1))
 
-    def open(
-        self, index: int, image: np.ndarray, label: int | None, target: int | None
-    ) -> tuple[Case, Problem | None]:
-        """Scores the clean image. There is a problem to search only if it can be attacked."""
-        (scores,) = self.model(image[None])
+    def open(self, case: Case) -> None:
+        """Scores the clean image. The case gets a problem only if the image can be attacked."""
+        (scores,) = self._ask(case, case.image[None])
         if np.isnan(scores).any():
             raise InputError(
-                f"The model returned NaN for image {index}. If it wants another range, set "
+                f"The model returned NaN for image {case.index}. If it wants another range, set "
                 "preprocess=."
             )
-        prediction = int(scores.argmax())
-        label = prediction if label is None else label
-        goal = label if target is None else target
-        check_class_exists(label, len(scores), "labels")
-        check_class_exists(goal, len(scores), "targets")
-        case = Case(label, prediction, "failure", queries=self.model.cost(1))
-        if prediction != label or target == label:
-            case.status = "misclassified" if prediction != label else "is_target"
-            return case, None
-        if self.max_steps == 0:
-            needed = case.queries + self._step_cost + self._check_cost
-            case.trouble = f"one step and its checks take {needed} queries. Raise max_queries."
-            return case, None
-
-        probabilities = np.bool_(are_probabilities(scores))
-        problem = Problem(np.uint32(index), image, np.int32(goal), scores, probabilities)
-        radius = np.float32(self._least_radius(case, problem))
-        steps = np.int32(self._affordable_steps(case.queries))
-        return case, problem._replace(least_radius=radius, num_steps=steps)
-
-    def close(
-        self, case: Case, problem: Problem, findings: Findings, trail: np.ndarray
-    ) -> np.ndarray:
-        """Returns the first candidate that is adversarial when asked alone, else the original."""
-        spent_before = case.queries
-        case.queries += int(findings.steps) * self._step_cost
-        if findings.flat_steps > findings.steps / 2:
-            case.trouble = (
-                "the model's scores hardly ever changed. They may be rounded or saturated: "
-                "return float32 logits."
+        case.prediction = int(scores.argmax())
+        case.label = case.prediction if case.label < 0 else case.label
+        label = case.label if case.target is None else case.target
+        check_class_exists(case.label, len(scores), "labels")
+        check_class_exists(label, len(scores), "targets")
+        case.sorted_evidence = math.lgamma(len(scores) + 1) if are_sorted(scores) else 0.0
+        if case.prediction != case.label or case.target == case.label:
+            case.status = "misclassified" if case.prediction != case.label else "is_target"
+        elif self.max_steps == 0:
+            needed = case.queries + self.step_cost + self._check_cost
+            case.status, case.trouble = "failure", troubles.TOO_FEW_QUERIES.format(needed)
+        else:
+            probabilities = np.bool_(are_probabilities(scores))
+            problem = Problem(
+                np.uint32(case.index), case.image, np.int32(label), scores, probabilities
             )
+            case.problem = self._with_steps(case, self._with_resolution(case, problem))
+
+    def close(self, case: Case, findings: Findings, trail: np.ndarray) -> None:
+        """Takes the first candidate that is adversarial when asked alone.
+
+        If only the checks show that the model is random, the case gets a new problem.
+        """
+        problem, case.problem = case.problem, None
+        spent_before = case.queries - len(trail) * self.step_cost
+        _note_oddities(case, findings, len(trail))
+        if findings.noise:
+            self._measure_noise(case, problem)
         checked = set()
-        for image, distortion, position in zip(
-            findings.images, findings.distortions, findings.positions, strict=True
-        ):
-            if not np.isfinite(distortion) or position in checked:
+        for image, distortion, position, logits in zip(*findings.candidates, strict=True):
+            # A random model's closest success is only its luckiest draw.
+            is_luck = case.noise and position not in findings.candidates.positions[1:]
+            if not np.isfinite(distortion) or position in checked or is_luck:
                 continue
             checked.add(position)
-            candidate = self.domain.from_unit(image[None], problem.image)
-            (scores,) = self.model(candidate)
-            case.queries += self.model.cost(1)
-            if self._is_adversarial(scores, problem.goal):
-                case.status, case.trouble = "success", None
-                case.prediction, case.distortion = int(scores.argmax()), float(distortion)
-                case.history = self._history(trail, position, spent_before)
-                return candidate[0]
-            case.trouble = (
-                "what was adversarial in a batch was not when asked alone. Turn off the model's "
-                "dropout, batch statistics and other noise."
-            )
-        return problem.image
+            candidate = self.attack.domain.from_unit(image[None], problem.image)
+            if (prediction := self._confirm(case, problem, candidate, logits)) is not None:
+                case.history = _history(trail, position, spent_before, self.step_cost)
+                case.history[:, 1] = case.history[:, 1].clip(max=self.attack.goal.epsilon or np.inf)
+                case.image[...], case.distortion = candidate[0], case.history[-1, 1]
+                case.status, case.prediction, case.trouble = "success", prediction, None
+                return
+            case.trouble = troubles.NOT_WHEN_ALONE
+        if case.noise and not findings.noise and self._affordable_steps(case.queries):
+            case.problem = self._with_steps(case, problem._replace(noise=np.float32(case.noise)))
+        else:
+            case.status = "failure"
 
-    def _is_adversarial(self, scores: np.ndarray, goal: int) -> bool:
-        """A tie is no win: it depends on who breaks it."""
-        best_other = np.delete(scores, goal).max()
-        return scores[goal] > best_other if self.search.targeted else scores[goal] < best_other
+    def _confirm(
+        self, case: Case, problem: Problem, candidate: np.ndarray, logits: np.ndarray
+    ) -> int | None:
+        """The class that a candidate is taken for, or None unless it is adversarial every time."""
+        prediction = None
+        for _ in range(_REPEATS):
+            if self._spare(case) < self.model.cost(1):
+                break
+            (scores,) = self._ask(case, candidate)
+            if discrepancy(_logits(scores, problem), logits):
+                self._measure_noise(case, problem)
+            if not self.attack.goal.is_reached(scores, problem.label):
+                return None
+            prediction = int(scores.argmax())
+            if not case.noise:
+                break
+        return prediction
 
-    def _history(self, trail: np.ndarray, last: int, spent_before: int) -> np.ndarray:
-        """The queries that set a record, up to the confirmed one at position `last`."""
-        distortions = trail.ravel()[: last + 1]
-        # Anything better than that one failed its check.
-        distortions = np.where(distortions < distortions[-1], np.inf, distortions)
-        record_before = np.minimum.accumulate(np.append(np.inf, distortions[:-1]))
-        (positions,) = np.nonzero(distortions < record_before)
-        steps, rows = np.divmod(positions, trail.shape[1])
-        queries = spent_before + steps * self._step_cost + rows + 1
-        return np.stack([queries, distortions[positions]], axis=1)
+    def _measure_noise(self, case: Case, problem: Problem) -> None:
+        """Tells a random model from one that depends on its batch, if a query can be spared."""
+        if case.noise is None and self._spare(case) >= self._check_cost:
+            (again,) = self._ask(case, problem.image[None])
+            case.noise = float(discrepancy(*(_logits(s, problem) for s in (problem.scores, again))))
+
+    def _ask(self, case: Case, images: np.ndarray) -> np.ndarray:
+        case.queries += self.model.cost(len(images))
+        return self.model(images)
+
+    def _spare(self, case: Case) -> int:
+        return self.max_queries - case.queries
 
     def _affordable_steps(self, spent: int) -> int:
-        return max(0, self.max_queries - spent - self._check_cost) // self._step_cost
+        return max(0, self.max_queries - spent - self._check_cost) // self.step_cost
 
-    def _least_radius(self, case: Case, problem: Problem) -> float:
-        """The narrowest probes that survive rounding. Measuring that is charged to the case."""
-        grid_radius = min(2 * self.domain.grid_step, 0.5)
-        if self.search.is_learned:  # Its probes are wide, and it may know the grid.
-            return 0.0 if self.domain.levels else grid_radius
-        if self.domain.is_integer:
-            return grid_radius
-        points = loops.first_points(self.search, self.domain, problem)
-
-        def logits_of(points: np.ndarray) -> np.ndarray:
-            scores = self.model(self.domain.from_unit(points, problem.image))
-            return np.asarray(_to_logits(scores, problem.are_probabilities))
-
-        line_cost = self.model.cost(resolution.LINE_POINTS)
-        spare = self.max_queries - case.queries - self._step_cost - self._check_cost
-        radius, lines = resolution.measure_least_radius(
-            logits_of,
-            self.domain.to_unit(problem.image),
-            max(float(resolution.probe_radius(points)), grid_radius),
-            max_lines=int(_NOISE_BUDGET_SHARE * spare) // line_cost,
+    def _with_steps(self, case: Case, problem: Problem) -> Problem:
+        steps = self._affordable_steps(case.queries)
+        cautious = self._affordable_steps(case.queries + 2 * _REPEATS * self.model.cost(1))
+        return problem._replace(
+            num_steps=np.int32(steps), cautious_steps=np.int32(max(cautious, -(-steps // 2)))
         )
-        case.queries += lines * line_cost
-        return max(radius, grid_radius)
+
+    def _with_resolution(self, case: Case, problem: Problem) -> Problem:
+        """Finds the narrowest probes that survive rounding, at the case's expense."""
+        domain = self.attack.domain
+        grid_radius = np.float32(min(2 * domain.grid_step, 0.5))
+        if not self.attack.feedback.has_narrow_probes:  # It also knows a grid of levels.
+            return problem if domain.levels else problem._replace(least_radius=grid_radius)
+        if domain.is_integer:
+            return problem._replace(least_radius=grid_radius)
+        job = self.attack.on(problem)
+        points = np.asarray(compiled(begin, job)(job)[0].points)
+        at_clean = [_logits(problem.scores, problem)]
+
+        def logits_of(line: np.ndarray) -> np.ndarray:
+            logits = _logits(self._ask(case, domain.from_unit(line, problem.image)), problem)
+            at_clean.append(logits[0])
+            return logits
+
+        spare = self._spare(case) - self.step_cost - self._check_cost
+        radius, _ = resolution.measure_least_radius(
+            logits_of,
+            domain.to_unit(problem.image),
+            max(float(resolution.probe_radius(points)), float(grid_radius)),
+            max_lines=int(_NOISE_BUDGET_SHARE * spare) // self.model.cost(resolution.LINE_POINTS),
+        )
+        return problem._replace(
+            least_radius=np.float32(max(radius, float(grid_radius))),
+            noise=np.float32(discrepancy(at_clean[0], at_clean[-1])),
+        )
+
+
+def _logits(scores: np.ndarray, problem: Problem) -> np.ndarray:
+    return np.asarray(_to_logits(scores, problem.are_probabilities))
+
+
+def _note_oddities(case: Case, findings: Findings, num_steps: int) -> None:
+    if findings.flat_steps > num_steps / 2:
+        case.trouble = troubles.FLAT_SCORES
+    if case.trouble or not findings.is_sorted:
+        case.sorted_evidence = 0.0
+    elif findings.least_lead < 0.05:  # Sorting makes the margin bounce off 0.
+        case.sorted_evidence = math.inf
+
+
+def _history(trail: np.ndarray, last: int, spent_before: int, step_cost: int) -> np.ndarray:
+    """The queries that set a record, up to the confirmed one at position `last`."""
+    distortions = trail.ravel()[: last + 1]
+    # Anything better than that one failed its check.
+    distortions = np.where(distortions < distortions[-1], np.inf, distortions)
+    record_before = np.minimum.accumulate(np.append(np.inf, distortions[:-1]))
+    (positions,) = np.nonzero(distortions < record_before)
+    steps, rows = np.divmod(positions, trail.shape[1])
+    return np.stack([spent_before + steps * step_cost + rows + 1, distortions[positions]], axis=1)

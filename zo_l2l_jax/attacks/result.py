@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AttackResult:
-    """The outcome of `attack`; every attribute has one entry per image.
+    """The outcome of `attack`. The attributes up to `history` have one entry per image.
 
     Distortions are norms of the change as a share of the bounds' range, so an
     image gives the same figure as uint8, in 0..1 or normalised.
@@ -18,13 +18,18 @@ class AttackResult:
       images: The least distorted adversarial image found, else the original, in
         the form that was given.
       status: "success", "failure", "misclassified" (wrong from the start) or
-        "is_target" (of the target class). The last two are not attacked.
+        "is_target" (of the target class). The last two are not attacked. After an
+        exception also "unfinished".
       queries: The rows that the model was given for this image, checks included.
       distortion: That of `images`; infinite without success.
       labels: The true class, as given or else as predicted for the original.
       predictions: The model's class for `images`, asked alone.
       history: An array of rows (queries made, distortion), one for each query
         that lowered the image's least distortion.
+      norm: The name of the distortion's norm.
+      epsilon: The most distortion that counted as a success, or None for any.
+      idle_rows: The rows that the model scored for no image, while images were attacked side by
+        side. They are no part of `queries`.
     """
 
     images: Any
@@ -34,6 +39,9 @@ class AttackResult:
     labels: np.ndarray
     predictions: np.ndarray
     history: tuple[np.ndarray, ...] = dataclasses.field(repr=False)
+    norm: str = "l1"
+    epsilon: float | None = None
+    idle_rows: int = 0
 
     @property
     def success(self) -> np.ndarray:
@@ -49,6 +57,20 @@ class AttackResult:
     def attacked(self) -> np.ndarray:
         """Whether the image counts towards a success rate."""
         return self.success | (self.status == "failure")
+
+    @property
+    def clean_accuracy(self) -> float:
+        """The share of the finished images that the model got right before the attack."""
+        return self._share(~self.misclassified)
+
+    @property
+    def robust_accuracy(self) -> float:
+        """The share that it got right and was not fooled on. More queries may lower it."""
+        return self._share(~self.misclassified & ~self.success)
+
+    def _share(self, holds: np.ndarray) -> float:
+        finished = self.status != "unfinished"
+        return float(holds[finished].mean()) if finished.any() else np.nan
 
     def distortion_at(self, queries: ArrayLike) -> np.ndarray:
         """Returns each image's least distortion within its first `queries` queries.

@@ -1,12 +1,58 @@
-"""The interface that every optimizer shares."""
+"""The contract between an optimizer and whatever drives it."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from flax import struct
+
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.threat import Threat
 
 PyTree = Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Needs:
+    """What an optimizer declares about itself, so that no driver has to know its type.
+
+    Attributes:
+      feedback: what `tell` takes: a function's "values", or a classifier's "margins".
+      norm: the norm that an attacker is bound to, or None if the driver may choose.
+      finite_values: it needs help to leave a region where the function is NaN or infinite.
+      centred: it searches around 0, in units of the distance expected to the optimum.
+      step_size: that distance, if the optimizer was given one.
+      ignores_offset: it reads only the differences between the values of one step.
+      ignores_scale: it reads only their ratios.
+    """
+
+    feedback: str = "values"
+    norm: str | None = None
+    finite_values: bool = True
+    centred: bool = False
+    step_size: float | None = None
+    ignores_offset: bool = False
+    ignores_scale: bool = False
+
+
+@struct.dataclass
+class Conditions:
+    """What a driver knows of a run, with None for the rest. The numbers may be traced.
+
+    Attributes:
+      budget: the evaluations that the run may make.
+      step_size: the distance expected to the optimum, in the optimizer's coordinates.
+      bounds: the lower and the upper bounds, in those coordinates.
+      threat: what an attack may do to an image.
+      clean_margins: the margins of the image under attack.
+    """
+
+    budget: Any = None
+    step_size: Any = None
+    bounds: tuple[PyTree, PyTree] | None = None
+    threat: Threat | None = None
+    clean_margins: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,8 +63,11 @@ class Optimizer:
       init: `(key, x0) -> state`. `x0` is any pytree, and `state.x` the current point.
       ask: `state -> (points, state)`. Every leaf of `points` has a leading axis of queries.
       tell: `(state, values) -> state`, given the objective's value at each point.
-      num_points: how many points each `ask` returns. The first is the centre of the others.
+      num_points: how many points each `ask` returns, one or more. If there are several, the
+        first is the centre of the others.
       moves: the repeating pattern of rounds of ask and tell that move `state.x`.
+      needs: for the drivers: what it must be told, and what it copes with.
+      prepare: for the drivers: `(optimizer, conditions) -> optimizer` fits it to one run.
     """
 
     init: Callable[[jax.Array, PyTree], Any]
@@ -26,3 +75,22 @@ class Optimizer:
     tell: Callable[[Any, Any], Any]
     num_points: int
     moves: tuple[bool, ...] = (True,)
+    needs: Needs = dataclasses.field(default=Needs(), kw_only=True)
+    prepare: Callable[[Any, Conditions], "Optimizer"] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
+
+    def under(self, conditions: Conditions) -> "Optimizer":
+        """This optimizer, fitted to what a driver knows of the run."""
+        return self if self.prepare is None else self.prepare(self, conditions)
+
+
+def check_pairing(optimizer: Any, driver: str, offered: tuple[str, ...], examples: str) -> None:
+    """Refuses what is no optimizer, or one that needs feedback which `driver` cannot give."""
+    if not isinstance(optimizer, Optimizer):
+        raise InputError(f"optimizer is {optimizer!r:.60}. Give an Optimizer, such as {examples}.")
+    if optimizer.needs.feedback not in offered:
+        raise InputError(
+            f"This optimizer must be told a classifier's {optimizer.needs.feedback}, but {driver} "
+            f"has only {' or '.join(offered)}. Give another, such as {examples}."
+        )

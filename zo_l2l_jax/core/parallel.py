@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 _AXIS = "problems"
@@ -19,7 +20,12 @@ def default_chunk_size() -> int:
 
 
 def map_over_devices(
-    function: Callable[[Any, Any], Any], shared: Any, items: Any, *, chunk_size: int | None = None
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Any,
+    *,
+    chunk_size: int | None = None,
+    gather: bool = True,
 ) -> Any:
     """Computes `function(shared, item)` along the leading axis of `items`. Call it under `jit`.
 
@@ -28,9 +34,12 @@ def map_over_devices(
       shared: a pytree that every device gets whole.
       items: a pytree of arrays with a common leading axis, of any length.
       chunk_size: how many items a device vectorizes; it takes such chunks in turn.
+      gather: whether every device gets all results. XLA aborts a CPU device that waits 40 s for
+        another, so for work of uneven length pass False, a multiple of the device count of
+        items, and the results to `fetch`.
 
     Returns:
-      The stacked results, readable on every host.
+      The stacked results.
     """
     count = len(jax.tree.leaves(items)[0])
     chunk_size = chunk_size or default_chunk_size()
@@ -48,10 +57,18 @@ def map_over_devices(
     # Repeating the last item evens out the shares; its extra results are dropped.
     padded = jnp.minimum(jnp.arange(count + -count % jax.device_count()), count - 1)
     results = jax.shard_map(
-        on_each_device,
+        on_each_device if gather else on_one_device,
         mesh=Mesh(np.array(jax.devices()), (_AXIS,)),
         in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
-        out_specs=PartitionSpec(),
+        out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
         check_vma=False,
     )(shared, jax.tree.map(lambda leaf: leaf[padded], items))
-    return jax.tree.map(lambda leaf: leaf[:count], results)
+    return jax.tree.map(lambda leaf: leaf[:count], results) if gather else results
+
+
+def fetch(results: Any) -> Any:
+    """Waits for results that lie on several devices or hosts, and returns them as NumPy arrays."""
+    results = jax.block_until_ready(results)
+    if jax.process_count() == 1:
+        return jax.device_get(results)
+    return multihost_utils.process_allgather(results, tiled=True)

@@ -5,18 +5,25 @@ refinement. The attacker gets real margins. Only their derivative is a stand-in:
 gradient at the centre serves for all of a step's queries, which saves 20 backward passes.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from zo_l2l_jax.core import parallel
+from zo_l2l_jax.core.loops import compiled_loop
+from zo_l2l_jax.core.norms import L1, L2, Norm
+from zo_l2l_jax.core.optimizer import Conditions, Optimizer
+from zo_l2l_jax.core.step import Job, Run, full_precision
+from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attacker import optimizer as attacker
-from zo_l2l_jax.optimizers.attacker.geometry import Threat
+from zo_l2l_jax.optimizers.attacker.estimator import NUM_PROBES
 from zo_l2l_jax.optimizers.attacker.network import Params
+from zo_l2l_jax.tasks.attack import distortion, rival_margins
 
 _WARM_UP_STEPS = 12  # Losses before it weigh less, or a fast start would crowd out a good end.
 _GRADIENT_LIMIT = 0.05
@@ -46,6 +53,28 @@ class Curriculum(NamedTuple):
     eight_bit_share: float
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _EitherNorm(Norm):
+    """L1 or L2 by a traced choice, so that one compiled training step serves both."""
+
+    is_l1: jax.Array
+
+    def _choose(self, method: str, *arguments: Any) -> jax.Array:
+        under_l1, under_l2 = (getattr(norm, method)(*arguments) for norm in (L1(), L2()))
+        return jnp.where(self.is_l1, under_l1, under_l2)
+
+    @property
+    def sparsity(self) -> jax.Array:  # type: ignore[override]
+        return jnp.where(self.is_l1, L1.sparsity, L2.sparsity)
+
+    measure = functools.partialmethod(_choose, "measure")
+    steepest = functools.partialmethod(_choose, "steepest")
+    steepness = functools.partialmethod(_choose, "steepness")
+    length = functools.partialmethod(_choose, "length")
+    shrink = functools.partialmethod(_choose, "shrink")
+
+
 class Episode(NamedTuple):
     """An attack in progress, on the label that the victim gives the clean image."""
 
@@ -65,7 +94,8 @@ def draw_episode(arena: Arena, curriculum: Curriculum, key: jax.Array) -> Episod
     return Episode(
         state=attacker.init(state_key, clean),
         threat=Threat(
-            norm < curriculum.l1_share, (grid < curriculum.eight_bit_share) / jnp.float32(255)
+            _EitherNorm(norm < curriculum.l1_share),
+            (grid < curriculum.eight_bit_share) / jnp.float32(255),
         ),
         victim=(victim * len(arena.victims)).astype(jnp.int32),
         label=jnp.int32(-1),  # Known after the first query.
@@ -107,25 +137,40 @@ def meta_gradient(
     return jax.tree.map(lambda leaf: leaf.sum(axis=0), gradients), episodes, losses.mean()
 
 
+@dataclasses.dataclass
+class _Window(Job):
+    """Steps of one search that report the loss of their centre. The record is the label."""
+
+    optimizer: Optimizer
+    arena: Arena
+    episode: Episode
+
+    def answer(self, run: Run, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        fixed_points, aim = jax.lax.stop_gradient((points, run.state.search.aim))
+        queries = [functools.partial(_query, victim) for victim in self.arena.victims]
+        margins, slope, label = jax.lax.switch(
+            self.episode.victim, queries, fixed_points, run.record, run.state.rivals.columns, aim
+        )
+        return margins + jnp.tensordot(points - fixed_points, slope, 3)[:, None], label
+
+    def judge(self, run: Run, points: jax.Array, answers: Any) -> tuple[Any, Any, jax.Array]:
+        margins, label = answers
+        return margins, label, _centre_loss(run.state, self.episode.threat, margins[0])
+
+
 def window_loss(
     params: Params, arena: Arena, episode: Episode, num_steps: int
 ) -> tuple[jax.Array, Episode]:
     """Returns the mean loss of the next steps' centres, and the episode after them."""
-
-    def step(episode: Episode, _: None) -> tuple[Episode, jax.Array]:
-        points, state = attacker.ask(params, episode.threat, episode.state)
-        fixed_points, aim = jax.lax.stop_gradient((points, state.search.aim))
-        queries = [functools.partial(_query, victim) for victim in arena.victims]
-        margins, slope, label = jax.lax.switch(
-            episode.victim, queries, fixed_points, episode.label, state.rivals.columns, aim
-        )
-        margins += jnp.tensordot(points - fixed_points, slope, 3)[:, None]
-        loss = _centre_loss(state, episode.threat, margins[0])
-        state = attacker.continue_search(params, episode.threat, state, margins)
-        return episode._replace(state=state, label=label), loss
-
-    episode, losses = jax.lax.scan(step, episode, length=num_steps)
-    return losses.mean(), episode
+    one_search = Optimizer(
+        attacker.init,
+        functools.partial(attacker.ask, params, episode.threat),
+        functools.partial(attacker.continue_search, params, episode.threat),
+        NUM_PROBES + 1,
+    )
+    job = _Window(one_search, arena, episode)
+    run, losses = compiled_loop(job, Run(episode.state, episode.label), num_steps)
+    return losses.mean(), episode._replace(state=run.state, label=run.record)
 
 
 def _centre_loss(state: attacker.AttackerState, threat: Threat, margins: jax.Array) -> jax.Array:
@@ -138,11 +183,11 @@ def _centre_loss(state: attacker.AttackerState, threat: Threat, margins: jax.Arr
     rivals, aim = state.rivals, state.search.aim
     lead = rivals.least(margins[rivals.columns]) / (aim @ rivals.clean_margins)
     lead = jnp.where(state.search.age > 0, lead, 0.0)  # Before that, no rival is chosen.
-    distortion = threat.distortion(state.search.perturbation)
-    needed = jax.lax.stop_gradient((distortion + 1e-6) / jnp.clip(1.0 - lead, 0.1, 1.0))
+    reached = threat.norm.measure(state.search.perturbation)
+    needed = jax.lax.stop_gradient((reached + 1e-6) / jnp.clip(1.0 - lead, 0.1, 1.0))
     hinge = _HINGE_WIDTH * jax.nn.softplus(lead / _HINGE_WIDTH)
     weight = jnp.minimum(state.search.age / _WARM_UP_STEPS, 1.0) ** 2
-    return weight * (distortion / needed + lead + hinge)
+    return weight * (reached / needed + lead + hinge)
 
 
 def _query(
@@ -157,14 +202,27 @@ def _query(
     label = jnp.where(label < 0, logits[0].argmax().astype(label.dtype), label)
 
     def aimed_margin(centre: jax.Array) -> jax.Array:
-        return aim @ _margins(victim(centre[None]), label)[0, rivals]
+        return aim @ rival_margins(victim(centre[None]), label)[0, rivals]
 
-    return _margins(logits, label), jax.grad(aimed_margin)(points[0]), label
+    return rival_margins(logits, label), jax.grad(aimed_margin)(points[0]), label
 
 
-def _margins(logits: jax.Array, label: jax.Array) -> jax.Array:
-    others = jnp.delete(logits, label, axis=1, assume_unique_indices=True)
-    return logits[:, label][:, None] - others
+@dataclasses.dataclass
+class _Validation(Job):
+    """Steps that report their least adversarial distortion."""
+
+    optimizer: Optimizer
+    victim: Callable[[jax.Array], jax.Array]
+    norm: Norm
+    clean: jax.Array
+    label: jax.Array
+
+    def answer(self, run: Run, points: jax.Array) -> jax.Array:
+        return rival_margins(self.victim(points), self.label)
+
+    def judge(self, run: Run, points: jax.Array, margins: Any) -> tuple[Any, None, jax.Array]:
+        distortions = distortion(points, self.clean, self.norm)
+        return margins, None, jnp.min(distortions, where=margins.min(axis=1) < 0, initial=jnp.inf)
 
 
 def least_distortions(
@@ -180,21 +238,14 @@ def least_distortions(
     Returns:
       The least adversarial distortion so far, images x steps; infinite before a success.
     """
+    optimizer = attacker.learned_attacker(params).under(Conditions(threat=threat))
 
     def attack(_: None, item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
         clean, label, key = item
-
-        def step(
-            state: attacker.AttackerState, _: None
-        ) -> tuple[attacker.AttackerState, jax.Array]:
-            points, state = attacker.ask(params, threat, state)
-            margins = _margins(victim(points), label)
-            distortions = jax.vmap(threat.distortion)(points - clean[None])
-            least = jnp.min(distortions, where=margins.min(axis=1) < 0, initial=jnp.inf)
-            return attacker.tell(params, threat, state, margins), least
-
-        return jax.lax.cummin(jax.lax.scan(step, attacker.init(key, clean), length=num_steps)[1])
+        job = _Validation(optimizer, victim, threat.norm, clean, label)
+        return jax.lax.cummin(compiled_loop(job, Run(optimizer.init(key, clean)), num_steps)[1])
 
     clean = images / jnp.float32(255)
-    items = (clean, victim(clean).argmax(axis=1), jax.random.split(key, len(clean)))
+    with full_precision():
+        items = (clean, victim(clean).argmax(axis=1), jax.random.split(key, len(clean)))
     return parallel.map_over_devices(attack, None, items)

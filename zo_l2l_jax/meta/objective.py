@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.loops import compiled_loop
 from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.step import Job, Run, full_precision
 from zo_l2l_jax.optimizers.paper.estimators import coordinatewise_estimate
-from zo_l2l_jax.optimizers.paper.samplers import QueryRNNState
 from zo_l2l_jax.tasks.base import Task
 from zo_l2l_jax.tasks.linearized import linearized_values, value_and_gradient
 
@@ -42,11 +43,43 @@ class Oracle:
             return value, gradient
 
         def objective(points: jax.Array) -> jax.Array:
-            return _query(task, problem, points, key)
+            with full_precision():
+                return task.query(problem, points, key)[0]
 
         return objective(x[None])[0], coordinatewise_estimate(
             objective, x, self.mu, self.chunk_size
         )
+
+
+@dataclasses.dataclass
+class _Window(Job):
+    """Steps that report the value at the point which they start from, and their penalty."""
+
+    optimizer: Optimizer
+    task: Task
+    problem: Any
+    key: jax.Array
+    oracle: Oracle
+
+    def value(self, run: Run) -> tuple[jax.Array, jax.Array]:
+        """The value and the gradient at the run's point, the former differentiable in it."""
+        x, key = run.state.x, jax.random.fold_in(self.key, run.steps)
+        value, gradient = self.oracle.probe(self.task, self.problem, x, key)
+        # Has f's value and gradient, so BPTT neither stores nor differentiates the objective.
+        return value + jnp.sum(gradient * (x - jax.lax.stop_gradient(x))), gradient
+
+    def answer(self, run: Run, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        points = jax.lax.stop_gradient(points)
+        value, gradient = self.value(run)
+        if self.oracle.real_queries:
+            key = jax.random.fold_in(self.key, run.steps)
+            return self.task.query(self.problem, points, key)[0], value
+        return linearized_values(points, gradient), value
+
+    def judge(self, run: Run, points: jax.Array, answers: Any) -> tuple[jax.Array, None, Any]:
+        values, value = answers
+        output = getattr(run.state.sampler_state, "output", jnp.zeros(()))  # A QueryRNN's.
+        return values, None, (value, jnp.sum(output**2))
 
 
 def meta_loss(
@@ -77,30 +110,9 @@ def meta_loss(
     Returns:
       The meta-loss; then the state after the window and the last f(x_t).
     """
-
-    def step(carry: Any, t: jax.Array) -> tuple[Any, Any]:
-        state, gradient = carry
-        points, state = optimizer.ask(state)
-        points = jax.lax.stop_gradient(points)
-        if oracle.real_queries:
-            values = _query(task, problem, points, jax.random.fold_in(key, t - 1))
-        else:
-            values = linearized_values(points, gradient)
-        state = optimizer.tell(state, values)
-
-        value, gradient = oracle.probe(task, problem, state.x, jax.random.fold_in(key, t))
-        # Has f's value and gradient, so BPTT neither stores nor differentiates the objective.
-        surrogate = value + jnp.sum(gradient * (state.x - jax.lax.stop_gradient(state.x)))
-        loss = t.astype(value.dtype) * surrogate
-        if isinstance(state.sampler_state, QueryRNNState):
-            loss += penalty_weight * jnp.sum(state.sampler_state.output**2)
-        return (state, gradient), (loss, value)
-
-    _, gradient = oracle.probe(task, problem, state.x, jax.random.fold_in(key, steps[0] - 1))
-    (state, _), (losses, values) = jax.lax.scan(step, (state, gradient), steps)
-    return losses.sum(), (state, values[-1])
-
-
-def _query(task: Task, problem: Any, points: jax.Array, key: jax.Array) -> jax.Array:
-    with jax.default_matmul_precision("highest"):
-        return task.query(problem, points, key)[0]
+    job = _Window(optimizer, task, problem, key, oracle)
+    run, (values, penalties) = compiled_loop(job, Run(state, steps=steps[0] - 1), len(steps))
+    # x_t is where step t ends, and step t + 1 starts.
+    values = jnp.append(values[1:], job.value(run)[0])
+    loss = jnp.sum(steps.astype(values.dtype) * values + penalty_weight * penalties)
+    return loss, (run.state, values[-1])

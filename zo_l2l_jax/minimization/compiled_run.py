@@ -1,17 +1,23 @@
 """A run compiled together with its objective."""
 
+import functools
 import time
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 
+from zo_l2l_jax.core.compilation import Traced, compiled
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.loops import compiled_loop
 from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.core.step import Run, ask
+from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.objective import Objective
-from zo_l2l_jax.minimization.result import MinimizeResult
-from zo_l2l_jax.minimization.search import Search, Stepper
+from zo_l2l_jax.minimization.result import MinimizeResult, Tally
 from zo_l2l_jax.minimization.space import Space
 
 # Python hears Ctrl-C only between calls. Where the calls end does not change the run.
@@ -19,111 +25,106 @@ _SECONDS_A_CALL = 0.1
 _MAX_STEPS_A_CALL = 10_000
 
 
-class _Tally(NamedTuple):
-    """The best point so far, and the counts of one call."""
+@struct.dataclass
+class _WithObjective(Minimization):
+    """Evaluates the first `count` points of each step, and keeps a `Tally` as its record."""
 
-    x: PyTree
-    fun: Any
-    nit: Any
-    num_nonfinite: Any
+    space: Space
+    target: jax.Array
+    objective: Traced
+    count: int = struct.field(pytree_node=False)
+
+    def start(self) -> Run:
+        tally = Tally(self.space.start, jnp.full_like(self.target, jnp.inf), np.int32(0))
+        return super().start()._replace(record=tally)
+
+    def pose(self, run: Run, points: PyTree) -> PyTree:
+        return self.space.to_user(jax.tree.map(lambda leaf: leaf[: self.count], points), jnp)
+
+    def answer(self, run: Run, points: PyTree) -> jax.Array:
+        first = run.steps.astype(jnp.uint32) * self.optimizer.num_points
+        return self.objective(points, first).astype(self.target.dtype)
+
+    def judge(self, run: Run, points: PyTree, values: jax.Array) -> tuple[jax.Array, Tally, None]:
+        return values, run.record.counting(points, values), None
+
+    def is_running(self, run: Run) -> jax.Array:
+        return super().is_running(run) & (run.record.fun > self.target)
 
 
 class CompiledRun:
     """Runs a compiled loop of many steps a call, or of one if `stepwise`."""
 
     def __init__(
-        self,
-        objective: Objective,
-        space: Space,
-        stepper: Stepper,
-        search: Search,
-        target: float,
-        *,
-        stepwise: bool,
+        self, job: Minimization, objective: Objective, space: Space, target: float, stepwise: bool
     ) -> None:
-        self._space = jax.device_put(space)
+        self._job, self._objective, self._space = job, objective, jax.device_put(space)
+        self._target, self._stepwise = _rounded_down(target), stepwise
         self.result = MinimizeResult(self._space.start)
-        self._objective, self._stepper, self._search = objective, stepper, search
-        self._target, self._stepwise = target, stepwise
-        self._steps_a_call = 1
-        # Not cached across runs: the objective may read data that has changed since.
-        self._loop = jax.jit(self._take_steps)
-        self._finish = jax.jit(self._evaluate, static_argnames="count")
 
-    @property
-    def has_diverged(self) -> bool:
-        """Whether the next points are not finite."""
-        return bool(self._search.has_diverged)
+    def advance(self, max_evals: int) -> Iterator[MinimizeResult]:
+        """Yields the result after each call, until the budget is spent or the run cannot go on."""
+        size = self._job.optimizer.num_points
+        job = self._evaluating(min(size, max_evals))
+        run, is_running = compiled(_start, job)(job)
+        steps_a_call = 1
+        while is_running and (left := max_evals - self.result.nfev) >= size:
+            started = time.monotonic()
+            run, is_running = compiled(_take_steps, job)(job, run, min(left // size, steps_a_call))
+            self.result = run.record.as_result(size * int(run.steps), int(run.steps))
+            if not self._stepwise and time.monotonic() - started < _SECONDS_A_CALL:
+                steps_a_call = min(2 * steps_a_call, _MAX_STEPS_A_CALL)
+            yield self.result
+        if is_running and left:
+            job = job if job.count == left else self._evaluating(left)
+            tally = compiled(_evaluate_last, job)(job, run)
+            self.result = tally.as_result(max_evals, self.result.nit + 1)
+            yield self.result
 
-    def advance(self, max_evals: int) -> None:
-        """Makes at least one evaluation, and at most `max_evals`."""
-        old, count = self.result, min(max_evals, self._stepper.num_points)
-        tally = _Tally(old.x, jnp.asarray(old.fun, float), np.int32(0), np.int32(0))
-        first = np.uint32(old.nfev % 2**32)
-        started = time.monotonic()
-        if count < self._stepper.num_points:
-            tally, _ = self._finish(self._space, self._search, tally, first, count=count)
-        else:
-            num_steps = min(max_evals // count, self._steps_a_call)
-            self._search, tally = self._loop(self._space, self._search, tally, first, num_steps)
-        self.result = MinimizeResult(
-            x=tally.x,
-            fun=float(tally.fun),
-            nfev=old.nfev + count * int(tally.nit),
-            nit=old.nit + int(tally.nit),
-            num_nonfinite=old.num_nonfinite + int(tally.num_nonfinite),
+    def _evaluating(self, count: int) -> _WithObjective:
+        points = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), self._space.start
         )
-        if not self._stepwise and time.monotonic() - started < _SECONDS_A_CALL:
-            self._steps_a_call = min(2 * self._steps_a_call, _MAX_STEPS_A_CALL)
-
-    def _take_steps(
-        self, space: Space, search: Search, tally: _Tally, first: jax.Array, num_steps: jax.Array
-    ) -> tuple[Search, _Tally]:
-        count = self._stepper.num_points
-
-        def goes_on(carry: tuple[Search, _Tally]) -> jax.Array:
-            search, tally = carry
-            # The first step is unconditional: the caller has compared in float64.
-            unfinished = (tally.nit < num_steps) & (tally.fun > self._target)
-            return (tally.nit == 0) | (unfinished & ~search.has_diverged)
-
-        def step(carry: tuple[Search, _Tally]) -> tuple[Search, _Tally]:
-            search, tally = carry
-            index = first + count * tally.nit.astype(first.dtype)
-            tally, values = self._evaluate(space, search, tally, index, count)
-            return self._stepper.advance(search, values), tally
-
-        return jax.lax.while_loop(goes_on, step, (search, tally))
-
-    def _evaluate(
-        self, space: Space, search: Search, tally: _Tally, first: jax.Array, count: int
-    ) -> tuple[_Tally, jax.Array]:
-        points = space.to_user(jax.tree.map(lambda leaf: leaf[:count], search.points), jnp)
-        values = _trace_objective(self._objective, points, first, count).astype(tally.fun.dtype)
-        finite = jnp.isfinite(values)
-        ranked = jnp.where(finite, values, jnp.inf)
-        best = jnp.argmin(ranked)
-        is_better = ranked[best] < tally.fun
-        return _Tally(
-            x=jax.tree.map(lambda new, old: jnp.where(is_better, new[best], old), points, tally.x),
-            fun=jnp.minimum(ranked[best], tally.fun),
-            nit=tally.nit + 1,
-            num_nonfinite=tally.num_nonfinite + jnp.sum(~finite, dtype=jnp.int32),
-        ), values
+        values = functools.partial(_values, self._objective, count)
+        objective = Traced.of(values, points, np.uint32(0))
+        added = {"space": self._space, "target": self._target, "objective": objective}
+        return _WithObjective(**vars(self._job), **added, count=count)  # type: ignore[arg-type]
 
 
-def _trace_objective(
-    objective: Objective, points: PyTree, first: jax.Array, count: int
-) -> jax.Array:
+def _start(job: _WithObjective) -> tuple[Run, jax.Array]:
+    run = job.start()
+    return run, job.is_running(run)
+
+
+def _take_steps(job: _WithObjective, run: Run, num_steps: int) -> tuple[Run, jax.Array]:
+    run, _ = compiled_loop(job, run, num_steps)
+    return run, job.is_running(run)
+
+
+def _evaluate_last(job: _WithObjective, run: Run) -> Tally:
+    """The part of a step that the budget still allows. The optimizer is not told."""
+    points, run = ask(job, run)
+    return job.judge(run, points, job.answer(run, points))[1]
+
+
+def _rounded_down(target: float) -> np.ndarray:
+    """The target in JAX's precision, so that the same values reach it as in float64."""
+    with np.errstate(over="ignore"):
+        rounded = np.asarray(target, jax.dtypes.canonicalize_dtype(np.float64))
+    return (
+        np.nextafter(rounded, rounded.dtype.type(-np.inf)) if float(rounded) > target else rounded
+    )
+
+
+def _values(objective: Objective, count: int, points: PyTree, first: jax.Array) -> jax.Array:
     def call(x: PyTree, index: jax.Array) -> Any:
         return objective.fun(*objective.arguments(x, index))
 
     try:
-        with jax.default_matmul_precision("highest"):
-            if objective.batched:
-                values = call(points, first)
-            else:
-                values = jax.vmap(call)(points, first + jnp.arange(count, dtype=first.dtype))
+        if objective.batched:
+            values = call(points, first)
+        else:
+            values = jax.vmap(call)(points, first + jnp.arange(count, dtype=first.dtype))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"JAX cannot compile fun ({type(error).__name__}). Write it with jax.numpy, or pass "

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,20 +13,24 @@ import numpy as np
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.optimizer import Conditions, Optimizer, check_pairing
+from zo_l2l_jax.minimization import series
 from zo_l2l_jax.minimization.compiled_run import CompiledRun
 from zo_l2l_jax.minimization.host_run import HostRun
+from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
-from zo_l2l_jax.minimization.search import start_search
 from zo_l2l_jax.minimization.space import make_space
-from zo_l2l_jax.optimizers.general.optimizer import GeneralOptimizer
 from zo_l2l_jax.pretrained.loader import pretrained
 
 # The evaluations that may pass before the first finite value.
 _PATIENCE = 500
 
 Callback = Callable[[MinimizeResult], Any]
+
+
+class NoFiniteValue(InputError):
+    """The objective was undefined wherever it was tried."""
 
 
 def minimize(
@@ -51,10 +55,11 @@ def minimize(
     Args:
       fun: maps a point in the form of `x0` to a number. It may return NaN or an infinity where
         it is undefined.
-      x0: the start: a number, a list of numbers, an array, or a pytree of these.
+      x0: the start: a number, a list of numbers, an array, a pytree of these, or a Series.
       max_evals: the most points to evaluate. The default optimizer plans its search for it.
       optimizer: any `Optimizer`. By default `pretrained("general")`.
-      bounds: `(lower, upper)`, each None, a number, or in the form of `x0`. No query crosses them.
+      bounds: `(lower, upper)`, each None, a number, or in the form of `x0`; or, as in SciPy, a
+        `Bounds` or one `(min, max)` pair for each variable. No query crosses them.
       step_size: the rough distance per variable to the optimum: a number, or in the form of `x0`.
         By default a quarter of the way between a variable's bounds, or else 1. Other optimizers
         than the default work on `x / step_size`, and on `x` itself if it is None.
@@ -78,7 +83,7 @@ def minimize(
       >>> result.x.round(2), result.nfev
       (array([2., 2., 2.]), 1000)
     """
-    _check_arguments(fun, optimizer, target, callback, executor)
+    _check_arguments(fun, target, callback, executor)
     max_evals, seed = _whole_number("max_evals", max_evals, 1), _whole_number("seed", seed, 0)
     if executor is not None and (compiled or batched):
         raise InputError(
@@ -87,53 +92,67 @@ def minimize(
     if compiled is None:
         has_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
         compiled = has_jax_arrays and executor is None
-    optimizer = optimizer or default_optimizer()
-    if step_size is None and isinstance(optimizer, GeneralOptimizer):
-        step_size = optimizer.step_size
+    optimizer = default_optimizer() if optimizer is None else optimizer
+    check_pairing(
+        optimizer, "minimize", ("values",), "zo.pretrained('general') or zo.zo_adam(0.01)"
+    )
+    step_size = optimizer.needs.step_size if step_size is None else step_size
     target = -math.inf if target is None else float(target)
+    labelled = None
+    if series.is_series(x0):
+        bounds = series.aligned(bounds, x0, "bounds")
+        step_size = series.aligned(step_size, x0, "step_size")
+        fun = labelled = series.Labelled(fun, x0.index, wants_arrays=compiled)
+        x0 = x0.infer_objects().to_numpy()
 
-    centred = isinstance(optimizer, GeneralOptimizer)
-    space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred)
+    space = make_space(x0, bounds, step_size, compiled=compiled, centred=optimizer.needs.centred)
     key = jax.random.key(seed)
     objective = Objective(fun, batched, jax.random.fold_in(key, 2**31) if pass_key else None)
-    stepper, search = start_search(optimizer, key, space, max_evals)
+    # The space holds the step size, which is 1 in the optimizer's coordinates.
+    conditions = Conditions(float(max_evals), step_size=1.0, bounds=space.optimizer_bounds())
+    job = Minimization(optimizer, conditions, key, space.origin)
     run: CompiledRun | HostRun
     if compiled:
-        run = CompiledRun(objective, space, stepper, search, target, stepwise=callback is not None)
+        run = CompiledRun(job, objective, space, target, stepwise=callback is not None)
     else:
-        run = HostRun(objective, space, stepper, search, target, executor)
+        run = HostRun(job, objective, space, target, executor)
 
+    def for_user(result: MinimizeResult, reason: StopReason | None = None) -> MinimizeResult:
+        x = jax.tree.map(lambda leaf: leaf.copy(), result.x)  # A callback may change it.
+        return dataclasses.replace(
+            result, x=labelled.label(x) if labelled else x, stop_reason=reason
+        )
+
+    watch = None if callback is None else lambda result: callback(for_user(result))
     try:
-        reason = _run_until_stopped(run, max_evals, target, callback, progress)
+        reason = _run_until_stopped(run.advance(max_evals), max_evals, target, watch, progress)
     except KeyboardInterrupt:
         if run.result.fun == math.inf:
             raise
         reason = "interrupted"
     except Exception as error:
-        _attach(dataclasses.replace(run.result, stop_reason="error"), error)
+        attach_result(for_user(run.result, "error"), error)
         raise
-    return dataclasses.replace(run.result, stop_reason=reason)
+    return for_user(run.result, reason)
 
 
 @functools.cache
 def default_optimizer() -> Optimizer:
-    """The shipped general optimizer, loaded once so that its compiled step is reused."""
+    """The shipped general optimizer, read from its file once."""
     return pretrained("general")
 
 
 def _run_until_stopped(
-    run: CompiledRun | HostRun,
+    results: Iterator[MinimizeResult],
     max_evals: int,
     target: float,
     callback: Callback | None,
     progress: bool,
 ) -> StopReason:
     with tqdm(total=max_evals, unit="eval", disable=not progress) as bar:
-        while not run.has_diverged:
-            run.advance(max_evals - run.result.nfev)
-            result = run.result
+        for result in results:
             if result.fun == math.inf and result.nfev >= min(max_evals, _PATIENCE):
-                raise InputError(
+                raise NoFiniteValue(
                     f"fun gave NaN or infinity at all {result.nfev} points tried, x0 among them. "
                     "Check fun, or start where it is finite."
                 )
@@ -151,13 +170,13 @@ def _run_until_stopped(
 
 
 def _asks_to_stop(callback: Callback, result: MinimizeResult) -> bool:
-    # The callback gets a copy of x. Only True stops: `lambda r: file.write(...)` must not.
-    answer = callback(dataclasses.replace(result, x=jax.tree.map(lambda x: x.copy(), result.x)))
+    answer = callback(result)  # Only True stops: `lambda r: file.write(...)` must not.
     is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
     return is_boolean and bool(answer)
 
 
-def _attach(result: MinimizeResult, error: Exception) -> None:
+def attach_result(result: MinimizeResult, error: BaseException) -> None:
+    """Keeps the result so far within reach of whoever catches `error`."""
     vars(error)["minimize_result"] = result
     if result.fun < math.inf:
         error.add_note(
@@ -173,14 +192,9 @@ def _whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _check_arguments(fun: Any, optimizer: Any, target: Any, callback: Any, executor: Any) -> None:
+def _check_arguments(fun: Any, target: Any, callback: Any, executor: Any) -> None:
     if not callable(fun):
         raise InputError(f"fun is {fun!r:.60}. Give the function first, then x0.")
-    if optimizer is not None and not isinstance(optimizer, Optimizer):
-        raise InputError(
-            f"optimizer is {optimizer!r:.60}. Give an Optimizer, such as "
-            "zo.pretrained('general') or zo.zo_adam(learning_rate=0.01)."
-        )
     if target is not None and not (
         isinstance(target, numbers.Real | jax.Array) and float(target) < math.inf
     ):

@@ -2,9 +2,12 @@
 
 import dataclasses
 import math
-from typing import Literal
+from typing import Any, Literal, NamedTuple
+
+import jax
 
 from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.core.values import keep_best, namespace
 
 StopReason = Literal["max_evals", "target", "callback", "interrupted", "error", "diverged"]
 
@@ -43,3 +46,19 @@ class MinimizeResult:
     def message(self) -> str:
         """`stop_reason` as a sentence."""
         return _MESSAGES[self.stop_reason]
+
+
+class Tally(NamedTuple):
+    """The best point so far, its value, and the count of non-finite ones, in NumPy or JAX."""
+
+    x: PyTree
+    fun: Any
+    num_nonfinite: Any
+
+    def counting(self, points: PyTree, values: Any) -> "Tally":
+        missing = (~namespace(values).isfinite(values)).sum(dtype="int32")
+        return Tally(*keep_best(self.x, self.fun, points, values), self.num_nonfinite + missing)
+
+    def as_result(self, nfev: int, nit: int) -> MinimizeResult:
+        x = jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf[()], self.x)
+        return MinimizeResult(x, float(self.fun), nfev, nit, int(self.num_nonfinite))

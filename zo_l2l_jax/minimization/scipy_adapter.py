@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.minimization.driver import Callback, default_optimizer, minimize
+from zo_l2l_jax.minimization.driver import (
+    Callback,
+    NoFiniteValue,
+    attach_result,
+    default_optimizer,
+    minimize,
+)
 from zo_l2l_jax.minimization.result import MinimizeResult
 
 _PASSED_ON = ("optimizer", "step_size", "seed", "target", "executor")
 # SciPy's own methods report 99 when the callback stops them.
-_STATUS = {"max_evals": 0, "target": 0, "interrupted": 1, "diverged": 2, "callback": 99}
+_STATUS = {"max_evals": 0, "target": 0, "diverged": 2, "error": 3, "callback": 99}
 
 
 def scipy_method(
@@ -34,7 +40,8 @@ def scipy_method(
 
     Its `options` are `maxfev` (by default 4,200), `maxiter`, `disp` (a progress bar), and
     `optimizer`, `step_size`, `seed`, `target` and `executor` as in `minimize`. There is no test
-    of convergence, so a run that spends its budget is a success and `tol` is not used.
+    of convergence, so a run that spends its budget is a success and `tol` is not used. As in
+    SciPy's own methods, Ctrl-C passes through, and a run without a finite value is no success.
 
     Example:
       >>> import scipy.optimize, zo_l2l_jax as zo
@@ -64,16 +71,24 @@ def scipy_method(
     if budgets:
         passed_on["max_evals"] = min(budgets)
 
-    result = minimize(
-        functools.partial(_with_args, fun, args),  # Unlike a lambda, a process pool can send it.
-        np.clip(x0, lower, upper),
-        bounds=(lower, upper),
-        callback=None if callback is None else _adapt_callback(callback),
-        progress=disp,
-        **passed_on,
-    )
+    try:
+        result = minimize(
+            functools.partial(_with_args, fun, args),  # Unlike a lambda, a pool can send it.
+            np.clip(x0, lower, upper),
+            bounds=(lower, upper),
+            callback=None if callback is None else _adapt_callback(callback),
+            progress=disp,
+            **passed_on,
+        )
+        message = result.message
+    except NoFiniteValue as error:  # An outer search, such as basinhopping, goes on elsewhere.
+        result, message = vars(error)["minimize_result"], str(error)
+    if result.stop_reason == "interrupted":
+        interrupt = KeyboardInterrupt()
+        attach_result(result, interrupt)
+        raise interrupt
     status = _STATUS[str(result.stop_reason)]
-    return _to_scipy(result, status=status, success=status == 0, message=result.message)
+    return _to_scipy(result, status=status, success=status == 0, message=message)
 
 
 def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.attacks.scores import as_score_matrix
+from zo_l2l_jax.core import compilation
+from zo_l2l_jax.core.compilation import Traced
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.models import pytorch
 from zo_l2l_jax.models.onnx import OnnxModel
 
@@ -20,8 +23,6 @@ class Model:
 
     Attributes:
       compiled: whether the model is a JAX function, to be run under `jit`.
-      weights: the model itself if it is a pytree of arrays, else None. Passing it to compiled
-        functions keeps its arrays out of the compiled program.
     """
 
     def __init__(
@@ -47,13 +48,12 @@ class Model:
             compiled = holds_jax_arrays(images) and not (is_onnx or is_module)
 
         self.compiled = compiled
-        self.weights = _as_weights(predict) if compiled else None
         self._predict = pytorch.wrap_module(predict) if is_module else predict
         self._preprocess = preprocess or (lambda batch: batch)
         self._batch_size = batch_size or (predict.batch_size if is_onnx else None)
         takes_tensors = pytorch.is_tensor(images) and not (is_onnx or compiled)
         self._tensor = images if takes_tensors else None
-        self._jitted = jax.jit(self.trace)
+        self._traced: dict[tuple[int, ...], Traced] = {}
         self._sizes_that_work: set[int] = set()
 
     def cost(self, num_images: int) -> int:
@@ -62,18 +62,24 @@ class Model:
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
         if self.compiled:
-            return np.asarray(self._jitted(self.weights, images), np.float32)
+            arguments = (self.traced(images.shape, images.dtype), images)
+            scores = compilation.compiled(Traced.__call__, arguments)(*arguments)
+            return np.asarray(scores, np.float32)
         # Indexing copies, so a model that works in place cannot spoil the caller's images.
         batches = images[self._rows(len(images))]
         return np.concatenate([self._on_host(batch) for batch in batches])[: len(images)]
 
-    def trace(self, weights: Any, images: jax.Array) -> jax.Array:
-        """The same as a call, for use inside compiled functions."""
+    def traced(self, shape: tuple[int, ...], dtype: np.dtype) -> Traced:
+        """The same as a call on such a batch, for use inside compiled functions."""
+        if shape not in self._traced:
+            example = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+            self._traced[shape] = Traced.of(self._trace, example)
+        return self._traced[shape]
 
+    def _trace(self, images: jax.Array) -> jax.Array:
         def score(batch: jax.Array) -> jax.Array:
-            predict = self._predict if weights is None else weights
             with self._guard(batch):
-                return as_score_matrix(predict(self._preprocess(batch)), len(batch))
+                return as_score_matrix(self._predict(self._preprocess(batch)), len(batch))
 
         if self._batch_size is None:
             return score(images)
@@ -95,7 +101,7 @@ class Model:
     def _guard(self, batch: Any) -> Iterator[None]:
         """Sets the precision, and explains a failure on the first batch of each size."""
         try:
-            with jax.default_matmul_precision("highest"):
+            with full_precision():
                 yield
         except Exception as error:
             if isinstance(error, InputError) or len(batch) in self._sizes_that_work:
@@ -114,15 +120,3 @@ def holds_jax_arrays(images: Any) -> bool:
     if isinstance(images, list | tuple):
         return any(isinstance(image, jax.Array) for image in images)
     return isinstance(images, jax.Array)
-
-
-def _as_weights(predict: Any) -> Any:
-    leaves = jax.tree.leaves(predict)
-    if not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves):
-        return None
-
-    def uncommitted(leaf: Any) -> jax.Array:
-        """An array that is pinned to one device could not be shared with the others."""
-        return jnp.asarray(np.asarray(leaf) if getattr(leaf, "committed", False) else leaf)
-
-    return jax.tree.map(uncommitted, predict)

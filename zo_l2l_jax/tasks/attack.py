@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.norms import NORMS, Norm, norm_named
 from zo_l2l_jax.tasks.base import Report
 
 START_STD = 1e-4
@@ -30,10 +31,14 @@ def margin(scores: jax.Array, label: jax.Array) -> jax.Array:
     return rival_margins(scores, label).min(-1)
 
 
-def distortion(images: jax.Array, original: jax.Array, norm: str) -> jax.Array:
-    """The "l1" or "l2" distance from `original` to each of a batch of images."""
-    change = (images - original[None]).reshape(len(images), -1)
-    return jnp.linalg.norm(change, ord={"l1": 1, "l2": 2}[norm], axis=1)
+def distortion(images: jax.Array, original: jax.Array, norm: Norm) -> jax.Array:
+    """The distance from `original` to each of a batch of images."""
+    return jax.vmap(norm.measure)(images - original[None])
+
+
+def attack_loss(margins: jax.Array, distortions: jax.Array, distortion_weight: Any) -> jax.Array:
+    """The paper's equation 6."""
+    return jnp.maximum(margins, 0) + distortion_weight * distortions
 
 
 @struct.dataclass
@@ -43,7 +48,7 @@ class ImageAttack:
     Attributes:
       victim: a pytree that maps a batch of images to scores.
       distortion_weight: the paper's c.
-      norm: "l1" or "l2".
+      norm: the name of the distortion's norm.
       box: how images stay in [0, 1]: "clip", or "tanh" for a perturbation in arctanh space.
       grid: the perturbation's height and width, if it is to be rescaled bilinearly to the image.
     """
@@ -55,8 +60,7 @@ class ImageAttack:
     grid: tuple[int, int] | None = struct.field(pytree_node=False, default=None)
 
     def __post_init__(self) -> None:
-        if self.norm not in ("l1", "l2"):
-            raise InputError(f"Unknown norm '{self.norm}'. Use l1 or l2.")
+        norm_named(self.norm)
         if self.box not in ("clip", "tanh"):
             raise InputError(f"Unknown box '{self.box}'. Use clip or tanh.")
 
@@ -80,12 +84,12 @@ class ImageAttack:
         images = self.images(problem, points)
         scores = self.victim(images)
         margins = margin(scores, problem.label)
-        distortions = distortion(images, problem.image, self.norm)
-        losses = jnp.maximum(margins, 0) + self.distortion_weight * distortions
+        distortions = distortion(images, problem.image, NORMS[self.norm])
+        losses = attack_loss(margins, distortions, self.distortion_weight)
         report = {
             "loss": losses[0],
             "margin": margins[0],
-            "l1": distortion(images[:1], problem.image, "l1")[0],
+            "l1": distortion(images[:1], problem.image, NORMS["l1"])[0],
             "prediction": scores[0].argmax(),
         }
         return self._feedback(problem, scores, losses), report

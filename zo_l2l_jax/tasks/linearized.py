@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.tasks.base import Report, Task
 
 
@@ -23,7 +24,7 @@ def value_and_gradient(
         values, report = task.query(problem, x[None], key)
         return values[0], report
 
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         return jax.value_and_grad(value, has_aux=True)(x)
 
 

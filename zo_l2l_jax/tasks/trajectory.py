@@ -1,5 +1,6 @@
-"""Compiled optimization trajectories: the one loop under every experiment."""
+"""Trajectories of a fixed length on a task's problems, which every experiment is made of."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from zo_l2l_jax.core.loops import compiled_loop
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.core.parallel import map_over_devices
+from zo_l2l_jax.core.step import Job, Run
 from zo_l2l_jax.tasks.base import Report, Task
 
-# (task, problem, state before the round, state after it) -> more measurements.
+# (task, problem, state before `tell`, state after it) -> more measurements.
 Observer = Callable[[Any, Any, Any, Any], Report]
 
 
@@ -41,6 +44,29 @@ def rounds_of_steps(optimizer: Optimizer, num_steps: int) -> np.ndarray:
     return np.flatnonzero(np.tile(optimizer.moves, num_steps))[:num_steps]
 
 
+@dataclasses.dataclass
+class _Rollout(Job):
+    optimizer: Optimizer
+    task: Task
+    problem: Any
+    minibatch_key: jax.Array
+    step_of_round: jax.Array
+    observe: Observer | None
+
+    def answer(self, run: Run, points: jax.Array) -> tuple[jax.Array, Report]:
+        key = jax.random.fold_in(self.minibatch_key, self.step_of_round[run.steps])
+        return self.task.query(self.problem, points, key)
+
+    def judge(self, run: Run, points: jax.Array, answers: Any) -> tuple[jax.Array, None, Report]:
+        values, report = answers
+        return values, None, report
+
+    def review(self, before: Run, after: Run, report: Report) -> Report:
+        if self.observe is None:
+            return report
+        return report | self.observe(self.task, self.problem, before.state, after.state)
+
+
 def rollout(
     optimizer: Optimizer,
     task: Task,
@@ -52,18 +78,10 @@ def rollout(
     """Runs one problem, and stacks the task's report on the point that each step starts from."""
     start_key, optimizer_key, minibatch_key = jax.random.split(key, 3)
     moving_rounds = rounds_of_steps(optimizer, num_steps)
-
-    def one_round(before: Any, step: jax.Array) -> tuple[Any, Report]:
-        points, state = optimizer.ask(before)
-        # Accelerators round products to a few bits by default, which erases small differences.
-        with jax.default_matmul_precision("highest"):
-            values, report = task.query(problem, points, jax.random.fold_in(minibatch_key, step))
-        state = optimizer.tell(state, values)
-        return state, report | (observe(task, problem, before, state) if observe else {})
-
-    step_of_round = np.searchsorted(moving_rounds, np.arange(moving_rounds[-1] + 1))
-    state = optimizer.init(optimizer_key, task.start(problem, start_key))
-    _, reports = jax.lax.scan(one_round, state, jnp.asarray(step_of_round))
+    step_of_round = jnp.asarray(np.searchsorted(moving_rounds, np.arange(moving_rounds[-1] + 1)))
+    job = _Rollout(optimizer, task, problem, minibatch_key, step_of_round, observe)
+    run = Run(optimizer.init(optimizer_key, task.start(problem, start_key)))
+    _, reports = compiled_loop(job, run, len(step_of_round))
     return jax.tree.map(lambda stacked: stacked[moving_rounds], reports)
 
 

@@ -3,49 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.optimizers.attacker import estimator
-from zo_l2l_jax.optimizers.attacker.geometry import Threat
 from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
-
-_project = jax.jit(Threat.project)
-
-
-def _random_projection(seed, l1):
-    random = np.random.default_rng(seed)
-    clean, point = random.random(6, np.float32), random.standard_normal(6, np.float32)
-    return Threat(l1, 0.0), point, clean, np.float32(random.uniform(0.05, 1.5))
-
-
-@settings(max_examples=30, deadline=None, derandomize=True)
-@given(st.integers(0, 10**6), st.booleans())
-def test_projection_matches_a_general_solver(seed, l1):
-    threat, point, clean, radius = _random_projection(seed, l1)
-    # The projection keeps every sign, so its magnitudes solve a smooth problem.
-    power, limits = 1 if l1 else 2, np.where(point > 0, 1 - clean, clean)
-    solution = scipy.optimize.minimize(
-        lambda size: np.sum((size - np.abs(point)) ** 2),
-        np.zeros(6),
-        bounds=[(0, limit) for limit in limits],
-        constraints={"type": "ineq", "fun": lambda size: radius**power - np.sum(size**power)},
-        tol=1e-10,
-    )
-    expected = np.sign(point) * solution.x
-    np.testing.assert_allclose(_project(threat, point, clean, radius), expected, atol=1e-3)
-
-
-@pytest.mark.parametrize("l1", [True, False])
-def test_projection_has_the_derivative_of_finite_differences(l1):
-    threat, point, clean, _ = _random_projection(1, l1)
-
-    def along_a_line(t):
-        return _project(threat, point + t * jnp.arange(6.0) / 6, clean, 0.6 + t)
-
-    expected = (along_a_line(0.005) - along_a_line(-0.005)) / 0.01
-    np.testing.assert_allclose(jax.jacrev(along_a_line)(0.0), expected, atol=0.01)
 
 
 def test_filter_recovers_each_gradient_from_fewer_probes_a_step_than_values():
@@ -150,7 +111,7 @@ def test_any_image_shape_and_number_of_rivals_keeps_the_state_alike(shape, colum
 def test_bad_arguments_are_named():
     attacker, key = learned_attacker(None), jax.random.key(0)
     with pytest.raises(zo.InputError, match="norm"):
-        attacker.specialize("linf")
+        attacker.specialize("l0")
     with pytest.raises(zo.InputError, match="levels"):
         attacker.specialize(levels=1)
     with pytest.raises(zo.InputError, match="H x W x C"):

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.optimizers.attacker.geometry import TINY, Threat, cell_size
+from zo_l2l_jax.core.norms import TINY
+from zo_l2l_jax.core.threat import Threat
+from zo_l2l_jax.optimizers.attacker.geometry import cell_size
 
 NUM_PROBES = 20  # At most 31: the bits of one random word are a value's signs.
 

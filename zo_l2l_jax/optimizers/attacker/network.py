@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.optimizers.attacker.geometry import blur, room, unit_rms
+from zo_l2l_jax.core.threat import room
+from zo_l2l_jax.optimizers.attacker.geometry import blur, unit_rms
 
 Params = dict[str, Any]
 

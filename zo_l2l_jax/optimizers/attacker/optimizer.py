@@ -11,11 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.norms import norm_named
+from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer
+from zo_l2l_jax.core.threat import Threat, grid_spacing
 from zo_l2l_jax.optimizers.attacker import search as attacker_search
 from zo_l2l_jax.optimizers.attacker.estimator import NUM_PROBES
-from zo_l2l_jax.optimizers.attacker.geometry import Threat
 from zo_l2l_jax.optimizers.attacker.network import Params
 from zo_l2l_jax.optimizers.attacker.search import Probes, Rivals, Search
 
@@ -70,28 +72,40 @@ class Attacker(Optimizer):
         return learned_attacker(self.params, norm=norm, levels=levels)
 
 
+@memoized
 def learned_attacker(
-    params: Params | None, *, norm: str = "l1", levels: int | None = None
+    params: Params | None, *, norm: str | None = None, levels: int | None = None
 ) -> Attacker:
     """Returns the attacker with the given weights.
 
     Args:
       params: meta-trained weights, or None for the same design with hand-set constants.
-      norm: the distortion to minimise, "l1" or "l2".
+      norm: the distortion to minimise. By default the one that `attack` is given, else "l1".
       levels: the number of evenly spaced values that a query may take, such as 256,
-        or None for any value in [0, 1].
+        or None for any value in [0, 1]. `attack` takes it from the images.
     """
-    if norm not in ("l1", "l2"):
-        raise InputError(f"norm is {norm!r}; use 'l1' or 'l2'.")
     if levels is not None and levels < 2:
         raise InputError(f"levels is {levels}; use at least 2, or None for no rounding.")
-    threat = Threat(l1=norm == "l1", spacing=1 / (levels - 1) if levels else 0.0)
+    threat = Threat(norm_named("l1" if norm is None else norm), grid_spacing(levels))
     return Attacker(
         init=init,
         ask=functools.partial(ask, params, threat),
         tell=functools.partial(tell, params, threat),
         num_points=NUM_PROBES + 1,
+        needs=Needs(feedback="margins", norm=norm),
+        prepare=_prepare,
         params=params,
+    )
+
+
+def _prepare(attacker: Attacker, conditions: Conditions) -> Attacker:
+    """Takes on the driver's threat."""
+    if (threat := conditions.threat) is None:
+        return attacker
+    return dataclasses.replace(
+        attacker,
+        ask=functools.partial(ask, attacker.params, threat),
+        tell=functools.partial(tell, attacker.params, threat),
     )
 
 
@@ -142,7 +156,7 @@ def tell(
             f"{NUM_PROBES + 1} points, with one column for each rival class."
         )
     margins = margins.reshape(NUM_PROBES + 1, -1)
-    distortion = threat.distortion(state.probes.images[0] - state.clean)
+    distortion = threat.norm.measure(state.probes.images[0] - state.clean)
     record = jnp.where(margins[0].min() < 0, jnp.minimum(state.record, distortion), state.record)
     state = continue_search(params, threat, state._replace(record=record), margins)
     state = _select(_search_is_over(state), _next_search(state, margins.shape[1]), state)

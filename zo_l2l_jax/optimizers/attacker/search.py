@@ -9,8 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.norms import TINY
+from zo_l2l_jax.core.threat import Threat, room
 from zo_l2l_jax.optimizers.attacker import estimator, network
-from zo_l2l_jax.optimizers.attacker.geometry import TINY, Threat, blur, room, unit_rms
+from zo_l2l_jax.optimizers.attacker.geometry import blur, unit_rms
 from zo_l2l_jax.optimizers.attacker.network import Params
 
 # The numbers of maps and scalars that each network puts out.
@@ -111,7 +113,7 @@ def probe(
     mix = jnp.array([1.0] + [_COARSE_AMPLITUDE] * (len(estimator.PATTERNS) - 1), clean.dtype)
     amplitudes = jnp.exp(maps[1:]) * mix.reshape(-1, 1, 1, 1) * interest[None]
 
-    rms = _PROBE_LENGTH * threat.length(radius) / clean.size**0.5
+    rms = _PROBE_LENGTH * threat.norm.length(radius, clean.size) / clean.size**0.5
     rms = jnp.where(radius > 0, rms, _FIRST_PROBE_RMS)
     # Much less than a grey level would be rounded away, or lost in the scores' own rounding.
     rms = jnp.clip(rms, jnp.maximum(0.7 * threat.spacing, 5e-4), 0.5)
@@ -147,7 +149,7 @@ def move(
     # The sign keeps the centre crossing the boundary, rather than creeping up to one side of it.
     change = _FEEDBACK * search.lead + 0.015 * decay * jnp.sign(search.lead)
     radius = _next_radius(threat, search, change, distance)
-    length = threat.length(radius)
+    length = threat.norm.length(radius, clean.size)
 
     gradient = search.gradient
     direction = push - jnp.exp(gain) * unit_rms(gradient + _SMOOTHING * blur(gradient))
@@ -175,7 +177,7 @@ def _take_aim(
     """
     gradients = search.belief.gradients
     usable = gradients * jnp.minimum(4.0 * room(clean[None], -gradients), 1.0)
-    steepness = jax.vmap(threat.steepness)(usable)
+    steepness = jax.vmap(threat.norm.steepness)(usable)
     distance = rivals.least(rivals.clean_margins / steepness)
     sharpness = _SHARPNESS * (1.0 + search.age / _PATIENCE)
     aim = jax.nn.softmax(-sharpness * margins / (steepness * distance), where=rivals.allowed)
@@ -189,9 +191,9 @@ def _next_radius(
     threat: Threat, search: Search, change: jax.Array, distance: jax.Array
 ) -> jax.Array:
     """On a plateau nothing moves, but the radius and with it the probes go on growing."""
-    largest = threat.distortion(jnp.ones_like(search.perturbation))
+    largest = threat.norm.measure(jnp.ones_like(search.perturbation))
     first = _FIRST_RADIUS * jnp.minimum(distance, jnp.sqrt(largest))
-    reached = jnp.minimum(search.radius, threat.distortion(search.perturbation))
+    reached = jnp.minimum(search.radius, threat.norm.measure(search.perturbation))
     later = jnp.where(search.lead < 0, reached, search.radius) * jnp.exp(change)
     return jnp.clip(jnp.where(search.radius > 0, later, first), 1e-6, largest)
 
@@ -205,9 +207,9 @@ def _corrections(
         return jnp.zeros((num_maps, *clean.shape), clean.dtype), jnp.zeros(num_scalars, clean.dtype)
     # Differentiating through the features would make the meta-gradient noisier and dearer.
     search = jax.lax.stop_gradient(search)
-    rms = threat.length(search.radius + TINY) / clean.size**0.5
+    rms = threat.norm.length(search.radius + TINY, clean.size) / clean.size**0.5
     scalars = [
-        jnp.where(threat.l1, 1.0, -1.0),
+        threat.norm.sparsity,
         jnp.tanh(threat.spacing / rms),
         jnp.tanh(8.0 * rms),
         2.0 * search.lead,

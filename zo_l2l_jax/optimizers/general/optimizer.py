@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Optimizer, PyTree
+from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer, PyTree
 from zo_l2l_jax.optimizers.general import update as general_update
 from zo_l2l_jax.optimizers.general.network import Params
 from zo_l2l_jax.optimizers.general.probes import NUM_POINTS
@@ -19,16 +20,10 @@ from zo_l2l_jax.optimizers.general.update import GeneralState
 _DEFAULT_MAX_EVALS = 4200
 
 
-@dataclasses.dataclass(frozen=True)
-class GeneralOptimizer(Optimizer):
-    """Tells `minimize` that the run can be planned for its budget."""
-
-    step_size: float | None = None
-
-
+@memoized
 def general_optimizer(
     params: Params, *, max_evals: int = _DEFAULT_MAX_EVALS, step_size: float | None = None
-) -> GeneralOptimizer:
+) -> Optimizer:
     r"""The optimizer behind `zo.pretrained("general")`.
 
     A step evaluates the centre :math:`x`, the best point so far, and nine pairs
@@ -95,7 +90,32 @@ def general_optimizer(
             )
         return update(state, values)
 
-    return GeneralOptimizer(init, ask, tell, NUM_POINTS, step_size=step_size)
+    needs = Needs(
+        finite_values=False,
+        centred=True,
+        step_size=step_size,
+        ignores_offset=True,
+        ignores_scale=True,
+    )
+    return Optimizer(init, ask, tell, NUM_POINTS, needs=needs, prepare=_plan)
+
+
+def _plan(optimizer: Optimizer, conditions: Conditions) -> Optimizer:
+    """Plans for the driver's budget and step size, where it has them."""
+    known = {"budget": conditions.budget, "step_size": conditions.step_size}
+
+    def init(key: jax.Array, x0: PyTree) -> GeneralState:
+        state = optimizer.init(key, x0)
+        dtype = state.budget.dtype
+        return state._replace(
+            **{
+                name: jnp.asarray(value, dtype)
+                for name, value in known.items()
+                if value is not None
+            }
+        )
+
+    return dataclasses.replace(optimizer, init=init)
 
 
 def _working_dtype(leaf: jax.Array) -> jnp.dtype:

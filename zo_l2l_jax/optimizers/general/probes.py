@@ -13,6 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.values import worst_for_nonfinite
+
 AXIS, DENSE, PATH = range(3)
 NUM_KINDS = 3
 NUM_FREE = 8
@@ -124,8 +126,7 @@ def advance_cursors(sampler: Sampler) -> Sampler:
 def fit_parabolas(values: jax.Array) -> Parabolas:
     """Reads one step's values. A value that is not finite counts as the worst seen."""
     finite = jnp.isfinite(values)
-    worst = jnp.max(values, where=finite, initial=-jnp.inf)
-    values = jnp.where(finite, values, jnp.where(finite.any(), worst, 0))
+    values = worst_for_nonfinite(values)
     # The limit leaves room to add and multiply differences without overflow.
     ahead, behind = jnp.clip(values[2:] - values[0], -1e30, 1e30).reshape(2, NUM_PROBES)
     blocked = (~finite[2:]).reshape(2, NUM_PROBES).astype(values.dtype).mean(axis=0)

@@ -4,12 +4,14 @@ from typing import Any
 
 import optax
 
+from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.optimizers.paper.samplers import gaussian, query_rnn
 from zo_l2l_jax.optimizers.paper.update_rules import update_rnn
 from zo_l2l_jax.optimizers.paper.zeroth_order import DEFAULT_MU, zeroth_order
 
 
+@memoized
 def zo_sgd(
     learning_rate: optax.ScalarOrSchedule, *, num_queries: int = 20, mu: float = DEFAULT_MU
 ) -> Optimizer:
@@ -17,6 +19,7 @@ def zo_sgd(
     return zeroth_order(optax.sgd(learning_rate), num_queries=num_queries, mu=mu)
 
 
+@memoized
 def zo_signsgd(
     learning_rate: optax.ScalarOrSchedule, *, num_queries: int = 20, mu: float = DEFAULT_MU
 ) -> Optimizer:
@@ -24,6 +27,7 @@ def zo_signsgd(
     return zeroth_order(optax.sign_sgd(learning_rate), num_queries=num_queries, mu=mu)
 
 
+@memoized
 def zo_adam(
     learning_rate: optax.ScalarOrSchedule,
     *,
@@ -36,6 +40,7 @@ def zo_adam(
     return zeroth_order(optax.adam(learning_rate, b1, b2), num_queries=num_queries, mu=mu)
 
 
+@memoized
 def zo_lstm(
     params: dict[str, Any],
     *,

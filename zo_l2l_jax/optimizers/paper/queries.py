@@ -9,7 +9,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.core.optimizer import Needs, PyTree
+from zo_l2l_jax.core.values import worst_for_nonfinite
+
+NEEDS = Needs(ignores_offset=True)
 
 
 def as_floats(x0: PyTree) -> PyTree:
@@ -37,10 +40,10 @@ def check_settings(num_queries: int, mu: float) -> None:
 
 
 def checked_values(values: Any, num_points: int) -> Any:
-    """The values as an array. NumPy's stay NumPy's, so their differences keep float64."""
+    """The values as a finite array. NumPy's stay NumPy's, so their differences keep float64."""
     values = values if isinstance(values, jax.Array) else np.asarray(values)
     if values.shape != (num_points,):
         raise InputError(
             f"tell got values of shape {values.shape}. Give one for each point: ({num_points},)."
         )
-    return values
+    return worst_for_nonfinite(values)

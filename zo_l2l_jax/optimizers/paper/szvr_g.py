@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer, PyTree
 from zo_l2l_jax.optimizers.paper import queries
@@ -24,6 +25,7 @@ class SzvrState(NamedTuple):
     control: jax.Array  # The estimate at the snapshot along the current directions.
 
 
+@memoized
 def zo_szvr_g(
     learning_rate: float,
     *,
@@ -81,4 +83,4 @@ def zo_szvr_g(
             control=estimate,
         )
 
-    return Optimizer(init, ask, tell, num_queries + 1, moves)
+    return Optimizer(init, ask, tell, num_queries + 1, moves, needs=queries.NEEDS)

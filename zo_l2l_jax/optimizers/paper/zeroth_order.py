@@ -36,6 +36,8 @@ def zeroth_order(
 ) -> Optimizer:
     """Drives any optax optimizer with gradient estimates, at `num_queries + 1` points a step.
 
+    A value that is NaN or infinite counts as the worst finite one of its step.
+
     Args:
       update_rule: receives the estimate as one flat vector.
       sampler: where to query; by default N(0, I).
@@ -82,4 +84,4 @@ def zeroth_order(
             x=unravel(flat + update), estimate=estimate, update=update, update_state=update_state
         )
 
-    return Optimizer(init, ask, tell, num_queries + 1)
+    return Optimizer(init, ask, tell, num_queries + 1, needs=queries.NEEDS)

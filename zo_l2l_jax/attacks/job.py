@@ -1,0 +1,134 @@
+"""The search on one image, as a job for the shared step and loops."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from zo_l2l_jax.attacks import findings as found
+from zo_l2l_jax.attacks import resolution
+from zo_l2l_jax.attacks.domain import Domain
+from zo_l2l_jax.attacks.feedback import FEEDBACK, Margins
+from zo_l2l_jax.attacks.goal import Goal, Problem
+from zo_l2l_jax.attacks.scores import to_logits
+from zo_l2l_jax.core.compilation import Traced
+from zo_l2l_jax.core.optimizer import Conditions, Optimizer
+from zo_l2l_jax.core.step import Job, Run
+
+
+class Batch(NamedTuple):
+    """One step's unit images."""
+
+    queries: jax.Array  # What the model is to score.
+    points: jax.Array  # What the optimizer asked for, before stretching and rounding.
+    gain: jax.Array
+
+
+@struct.dataclass
+class Attack(Job):
+    """Is answered with scores, keeps `Findings`, and reports each adversarial query's distortion.
+
+    Without a `problem` it describes the attack on any image. `model` is for the compiled loop.
+    """
+
+    given: Optimizer = struct.field(pytree_node=False)
+    goal: Goal
+    domain: Domain
+    problem: Problem = None  # type: ignore[assignment]
+    model: Traced = None  # type: ignore[assignment]
+
+    @property
+    def optimizer(self) -> Optimizer:
+        conditions = Conditions(threat=self.goal.threat, clean_margins=self._clean_margins[0])
+        return self.given.under(conditions)
+
+    @property
+    def feedback(self) -> Margins:
+        return FEEDBACK[self.given.needs.feedback]
+
+    @property
+    def _clean(self) -> jax.Array:
+        return self.domain.to_unit(self.problem.image)
+
+    @property
+    def _clean_logits(self) -> jax.Array:
+        return to_logits(self.problem.scores[None], self.problem.are_probabilities)
+
+    @property
+    def _clean_margins(self) -> jax.Array:
+        return self.goal.margins(self._clean_logits, self.problem.label)
+
+    def on(self, problem: Problem) -> "Attack":
+        return Attack(self.given, self.goal, self.domain, problem, self.model)
+
+    def start(self) -> Run:
+        clean, problem = self._clean, self.problem
+        key = jax.random.fold_in(self.goal.key, problem.index)
+        findings = found.no_findings(
+            clean, self._clean_logits[0], problem.least_radius, problem.noise
+        )
+        return Run(self.optimizer.init(*self.feedback.start(key, clean)), findings)
+
+    def pose(self, run: Run, points: jax.Array) -> Batch:
+        clean = self._clean
+        points = self.feedback.images(self.goal, points, clean)
+        # Even an optimizer that has diverged sends the model only valid images.
+        points = jnp.where(jnp.isfinite(points), points, clean[None]).astype(jnp.float32)
+        stretched, gain = resolution.stretch(points, run.record.radius)
+        return Batch(self.domain.snap(stretched), points, gain)
+
+    def answer(self, run: Run, batch: Batch) -> jax.Array:
+        return self.model(self.domain.from_unit(batch.queries, self.problem.image))
+
+    def judge(
+        self, run: Run, batch: Batch, scores: jax.Array
+    ) -> tuple[jax.Array, found.Findings, jax.Array]:
+        clean, clean_margins, count = self._clean, self._clean_margins, len(scores)
+        logits = to_logits(scores, self.problem.are_probabilities)
+        margins = self.goal.margins(logits, self.problem.label)
+        least = margins.min(axis=1)
+
+        positions = run.steps * count + jnp.arange(count, dtype=jnp.int32)
+        distortions = self.goal.distortions(batch.queries, clean)
+        findings, distortions = found.consider(
+            self._watching_the_model(run.record, batch, logits, least),
+            found.Candidates(batch.queries, distortions, positions, logits),
+            least,
+            clean_margins.mean(),
+        )
+
+        # A query that the model answers with NaN teaches nothing.
+        centre = jnp.where(jnp.isnan(margins[:1]), clean_margins, margins[:1])
+        margins = resolution.shrink(jnp.where(jnp.isnan(margins), centre, margins), batch.gain)
+        return self.feedback.told(self.goal, margins, batch.points, clean), findings, distortions
+
+    def is_running(self, run: Run) -> jax.Array:
+        distortions, is_noisy = run.record.candidates.distortions, run.record.noise > 0
+        least = jnp.where(is_noisy, distortions[1], distortions[0])
+        is_good_enough = (least < jnp.inf) & (least <= self.goal.stop_at)
+        limit = jnp.where(is_noisy, self.problem.cautious_steps, self.problem.num_steps)
+        return (run.steps < limit) & ~is_good_enough
+
+    def _watching_the_model(
+        self, findings: found.Findings, batch: Batch, logits: jax.Array, least: jax.Array
+    ) -> found.Findings:
+        """Notes whether its scores are rounded, random or sorted."""
+        clean_least = self._clean_margins.min()
+        is_same = least[1:] == least[0] if len(least) > 1 else least == clean_least
+        unchanged = jnp.mean(is_same, dtype=jnp.float32)
+        used = batch.gain * resolution.probe_radius(batch.points)
+        radius = resolution.adapt_radius(findings.radius, used, unchanged)
+        # Most searches begin at the clean image, which repeats a query at no cost.
+        is_repeat = jnp.all(jnp.abs(batch.queries[0] - self._clean) < 1e-7)
+        can_take_care = self.problem.cautious_steps < self.problem.num_steps
+        noise = jnp.where(
+            is_repeat & can_take_care, found.discrepancy(logits[0], self._clean_logits[0]), 0
+        )
+        return findings._replace(
+            radius=jnp.maximum(radius, self.problem.least_radius),
+            flat_steps=findings.flat_steps + jnp.int32(unchanged == 1),
+            noise=jnp.maximum(findings.noise, noise),
+            is_sorted=findings.is_sorted & found.are_sorted(logits),
+            least_lead=jnp.fmin(findings.least_lead, least.min() / clean_least),
+        )

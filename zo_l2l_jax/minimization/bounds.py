@@ -1,0 +1,95 @@
+"""Reading bounds: ours, `(lower, upper)`, and SciPy's, a pair for each variable or a `Bounds`."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.minimization.forms import spread_over
+
+_HINT = (
+    "Give bounds=(lower, upper), each None, a number, or in the form of x0; or one (min, max) pair "
+    "for each variable."
+)
+_SEQUENCES = tuple | list | np.ndarray | jax.Array
+
+
+def read_bounds(bounds: Any, start: PyTree) -> tuple[PyTree, PyTree]:
+    """Returns both sides in the form and the dtypes of `start`, which must lie between them."""
+    if bounds is None:
+        bounds = (None, None)
+    elif hasattr(bounds, "lb"):
+        bounds = (np.asarray(bounds.lb), np.asarray(bounds.ub))
+    readings, errors = [], []
+    for sides in _possible_sides(bounds, start):
+        try:
+            readings.append(_checked(*sides, start))
+        except InputError as error:
+            errors.append(error)
+    if not readings:
+        raise errors[0] if errors else InputError(f"bounds is not a pair. {_HINT}")
+    if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
+        warnings.warn(
+            f"bounds={bounds!r} is read as (lower, upper), not as SciPy's (min, max) pair for each "
+            "variable. To be clear, give a tuple of two NumPy arrays or a scipy.optimize.Bounds.",
+            stacklevel=4,
+        )
+    return readings[0]
+
+
+def _possible_sides(bounds: Any, start: PyTree) -> list[tuple[Any, Any]]:
+    """With two variables, `(lower, upper)` and a list of pairs look alike. Ours comes first."""
+    if not isinstance(bounds, _SEQUENCES) or getattr(bounds, "ndim", 1) == 0:
+        return []
+    sides = [(bounds[0], bounds[1])] if len(bounds) == 2 else []
+    is_plainly_ours = sides and type(bounds) is tuple and all(hasattr(b, "ndim") for b in bounds)
+    fits = isinstance(start, np.ndarray) and start.ndim <= 1 and len(bounds) == start.size
+    if fits and not is_plainly_ours and all(map(_is_pair, bounds)):
+        lower, upper = ([pair[side] for pair in bounds] for side in (0, 1))
+        sides.append((lower, upper) if start.ndim else (lower[0], upper[0]))
+    return sides
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, _SEQUENCES) and getattr(item, "ndim", 1) == 1 and len(item) == 2
+
+
+def _checked(lower: Any, upper: Any, start: PyTree) -> tuple[PyTree, PyTree]:
+    def side(given: Any, default: float, name: str) -> PyTree:
+        def fill(bound: Any) -> Any:
+            if getattr(bound, "dtype", None) == np.object_:
+                return np.where(np.equal(bound, np.array(None)), default, bound).tolist()
+            return default if bound is None else bound if np.ndim(bound) else float(bound)
+
+        try:
+            filled = jax.tree.map(fill, given, is_leaf=lambda bound: bound is None)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} holds {given!r:.60}. Give real numbers.") from None
+        return spread_over(start, filled, name)
+
+    lower, upper = side(lower, -np.inf, "The lower bound"), side(upper, np.inf, "The upper bound")
+    for low, x, high in zip(*map(jax.tree.leaves, (lower, start, upper)), strict=True):
+        if not np.all(low <= high):
+            raise InputError(f"A lower bound is NaN or above its upper bound. {_HINT}")
+        # In the start's precision, or float32(0.1) would count as above a bound of 0.1.
+        if not np.all((_cast(low, x) <= x) & (x <= _cast(high, x))):
+            raise InputError(f"x0 lies outside the bounds. Move it inside them. {_HINT}")
+    return (
+        jax.tree.map(lambda bound, x: _round_inwards(bound, x, -np.inf), lower, start),
+        jax.tree.map(lambda bound, x: _round_inwards(bound, x, np.inf), upper, start),
+    )
+
+
+def _cast(bound: np.ndarray, start: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return bound.astype(start.dtype)
+
+
+def _round_inwards(bound: np.ndarray, start: np.ndarray, outwards: float) -> np.ndarray:
+    """Casts a bound to the dtype of `start`, so that no rounding carries a query across it."""
+    rounded = _cast(bound, start)
+    crosses = rounded > bound if outwards > 0 else rounded < bound
+    return np.where(crosses, np.nextafter(rounded, rounded.dtype.type(-outwards)), rounded)

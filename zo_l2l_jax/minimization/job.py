@@ -1,0 +1,69 @@
+"""Any optimizer at work on a function, kept inside the bounds and away from non-finite values."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+
+from zo_l2l_jax.core.optimizer import Conditions, Optimizer, PyTree
+from zo_l2l_jax.core.step import Job, Run
+from zo_l2l_jax.core.values import worst_for_nonfinite
+
+
+@struct.dataclass
+class Minimization(Job):
+    """Asks for points in the optimizer's coordinates, and is answered with their values."""
+
+    given: Optimizer = struct.field(pytree_node=False)
+    conditions: Conditions
+    key: jax.Array
+    origin: PyTree
+
+    @property
+    def optimizer(self) -> Optimizer:
+        return _confined(self.given.under(self.conditions), self.conditions.bounds)
+
+    def start(self) -> Run:
+        return Run(self.optimizer.init(self.key, self.origin))
+
+    def is_running(self, run: Run) -> jax.Array:
+        """A run has diverged once its next points are not finite."""
+        leaves = jax.tree.leaves(run.state.points)
+        return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+
+
+class _ConfinedState(NamedTuple):
+    points: PyTree  # Asked for in advance, so that divergence shows before they are evaluated.
+    inner: Any
+    last_finite: PyTree  # The last centre that had a finite value.
+
+
+def _confined(optimizer: Optimizer, bounds: Any) -> Optimizer:
+    def init(key: jax.Array, x0: PyTree) -> _ConfinedState:
+        return _ConfinedState(*optimizer.ask(optimizer.init(key, x0)), x0)
+
+    def tell(state: _ConfinedState, values: jax.Array) -> _ConfinedState:
+        needs_help, last_finite = optimizer.needs.finite_values, state.last_finite
+        inner = optimizer.tell(state.inner, worst_for_nonfinite(values) if needs_help else values)
+        x = inner.x
+        if needs_help:
+            # Where nothing is finite there is no slope to climb back on.
+            is_finite = jnp.isfinite(values[0])
+            x = optax.tree.where(is_finite, x, last_finite)
+            last_finite = optax.tree.where(is_finite, state.inner.x, last_finite)
+        inner = _with_x(inner, jax.tree.map(jnp.clip, x, *bounds))
+        return _ConfinedState(*optimizer.ask(inner), last_finite)
+
+    return Optimizer(init, lambda state: (state.points, state), tell, optimizer.num_points)
+
+
+def _with_x(state: Any, x: PyTree) -> Any:
+    """Replaces `state.x`. A state of another kind stays as it is; its queries are still clipped."""
+    if "x" in getattr(state, "_fields", ()):
+        return state._replace(x=x)
+    if "x" in getattr(state, "__dataclass_fields__", ()):
+        return dataclasses.replace(state, x=x)
+    return state
