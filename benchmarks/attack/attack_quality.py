@@ -1,8 +1,8 @@
 """The learned attacker beside its peers, in one run, with queries counted at the model.
 
-python -m benchmarks.attack_quality --study=reference --data_dir=MNIST --reference_dir=DIR
+python -m benchmarks.attack_quality --study=mnist [--data_dir=MNIST]
 
-It prints a table, and writes every image's least distortion to --workdir.
+It prints a table and what the learning adds, and writes every image's least distortion to --workdir.
 """
 
 import functools
@@ -52,9 +52,14 @@ class Contest(NamedTuple):
     cma: tuple[float, float] = (0.0, 0.0)
 
 
+_PAIR = ("learned", "hand-set")
 _CORE = ("Square", "hand-set", "learned")
 _ALL = (_WHITE_BOX, "diagonal CMA-ES", *_CORE, "learned, uint8")
 STUDIES = {
+    "mnist": (
+        Contest("l1", 15.0, 100, 4200, (_WHITE_BOX, *_CORE)),
+        Contest("l2", 2.0, 30, 4200, (_WHITE_BOX, *_CORE)),
+    ),
     "reference": (
         Contest("l1", 15.0, 100, 4200, _ALL, cma=(0.1, 0.2)),
         Contest("l2", 2.0, 30, 4200, _ALL[:-1], cma=(0.03, 3.0)),
@@ -137,6 +142,22 @@ def _summary(row: Row, contest: Contest) -> dict[str, str]:
     }
 
 
+def distortion_ratio(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, int]:
+    """The geometric mean of `ours / theirs` over the images that both fooled, and their number."""
+    both = np.isfinite(ours) & np.isfinite(theirs)
+    return float(np.exp(np.log(ours[both] / theirs[both]).mean())), int(both.sum())
+
+
+def _print_what_learning_adds(tables: dict[Contest, list[Row]]) -> None:
+    by_norm = {contest.norm: {row.name: row.least for row in tables[contest]} for contest in tables}
+    for norm, least in by_norm.items():
+        if "hand-set" not in least:
+            continue
+        for queries in sorted({_EARLY, least["learned"].shape[1]}):
+            ratio, count = distortion_ratio(*(least[name][:, queries - 1] for name in _PAIR))
+            print(f"{norm.upper()} by {queries}, learned / hand-set: {ratio:.2f} ({count} images)")
+
+
 def _plot(tables: dict[Contest, list[Row]]) -> bytes:
     figure, axes = style.new_figure(1, len(tables), sharey=True)
     for panel, (contest, rows) in zip(axes[0], tables.items(), strict=True):
@@ -155,10 +176,12 @@ def _plot(tables: dict[Contest, list[Row]]) -> bytes:
 def _load_problems(study: str) -> Problems:
     if study == "imagenet":
         return attack_problems.photographs()
-    if study == "cifar10":
-        return attack_problems.shipped_victim("cifar10", _DATA_DIR.value)
+    if study in ("mnist", "cifar10"):
+        return attack_problems.shipped_victim(study, _DATA_DIR.value)
     if not _REFERENCE_DIR.value:
-        raise app.UsageError("The reference study needs --reference_dir.")
+        raise app.UsageError(
+            "The reference study needs --reference_dir. Give it, or --study=mnist."
+        )
     return attack_problems.reference_set(_DATA_DIR.value, _REFERENCE_DIR.value)
 
 
@@ -189,6 +212,7 @@ def main(_: list[str]) -> None:
         records.append({**summary, "budget": contest.budget, "early and last least": per_image})
         results = {"format_version": FORMAT_VERSION, "seed": _SEED.value, "rows": records}
         write_atomically(folder / f"{study}.json", json.dumps(results, indent=1).encode())
+    _print_what_learning_adds(tables)
     write_atomically(folder / f"{study}.png", _plot(tables))
 
 

@@ -42,6 +42,8 @@ def write_runs():
     for file in (*FILES.glob("*/.lock"), *FILES.glob("*/*.png")):
         if file.parent.name != "images":
             file.unlink()
+    for file in FILES.rglob("commit_success.txt"):
+        file.write_text("")  # Orbax notes the absolute path here, and never reads it.
 
 
 def record_steps():
