@@ -33,6 +33,7 @@ EXTRAS = {
         "pytest-xdist",
         "scikit-learn",
         "tensorboard",
+        "tifffile",
     ],
     "dev": ["mlxtend", "mypy", "ruff"],
 }
