@@ -2,7 +2,7 @@
 
 python -m benchmarks.attack_quality --study=mnist [--data_dir=MNIST]
 
-It prints a table and what the learning adds, and writes every image's least distortion to --workdir.
+It prints a table and what the learning adds, and writes each image's distortion to --workdir.
 """
 
 import functools
@@ -11,7 +11,6 @@ import json
 import resource
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -23,9 +22,10 @@ from benchmarks.attack import attack_peers as peers
 from benchmarks.attack import attack_problems
 from benchmarks.attack.attack_problems import Problems
 from benchmarks.attack.attack_white_box import fast_minimum_norm
-from zo_l2l_jax.core.files import write_atomically
+from zo_l2l_jax.core.files import local_path, write_atomically
 from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
 from zo_l2l_jax.runtime import plot_style as style
+from zo_l2l_jax.runtime.program import one_line_errors
 
 FORMAT_VERSION = 1
 _EARLY = 525
@@ -185,8 +185,9 @@ def _load_problems(study: str) -> Problems:
     return attack_problems.reference_set(_DATA_DIR.value, _REFERENCE_DIR.value)
 
 
+@one_line_errors()
 def main(_: list[str]) -> None:
-    study, folder = _STUDY.value, Path(_WORKDIR.value)
+    study, folder = _STUDY.value, local_path(_WORKDIR.value)
     problems = _load_problems(study)
     folder.mkdir(parents=True, exist_ok=True)
     flagged = {"num_images": _NUM_IMAGES.value, "budget": _BUDGET.value}

@@ -17,7 +17,8 @@ from absl import app, flags
 from tqdm import tqdm
 
 from benchmarks.minimize.coco_solvers import SOLVERS, Budgeted, best_value
-from zo_l2l_jax.core.files import write_atomically
+from zo_l2l_jax.core.files import local_path, write_atomically
+from zo_l2l_jax.runtime.program import one_line_errors
 
 FORMAT_VERSION = 1
 FUNCTIONS = range(1, 25)
@@ -106,8 +107,9 @@ def report(solvers: tuple[str, ...], cases: list[Case], values: np.ndarray) -> s
     return "\n\n".join(parts)
 
 
+@one_line_errors()
 def main(_: list[str]) -> None:
-    study, workdir = STUDIES[flags.FLAGS.study], Path(flags.FLAGS.workdir)
+    study, workdir = STUDIES[flags.FLAGS.study], local_path(flags.FLAGS.workdir)
     solvers = tuple(flags.FLAGS.solver or study.solvers)
     grid = itertools.product(study.dimensions, study.instances, FUNCTIONS)
     cases = [Case(function, d, instance, study.budget) for d, instance, function in grid]

@@ -1,6 +1,7 @@
 """Reading and writing files without ever leaving half of one."""
 
 import os
+import re
 import uuid
 from pathlib import Path
 
@@ -9,9 +10,20 @@ from zo_l2l_jax.core.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def local_path(path: PathLike) -> Path:
+    """Refuses a URL, which would otherwise become a local folder such as `gs:`."""
+    path = Path(path)
+    if path.parts and re.fullmatch(r"[A-Za-z][\w+.:-]+:", path.parts[0]):
+        url = f"{path.parts[0]}//{'/'.join(path.parts[1:])}"
+        raise InputError(
+            f"{url} is a URL. Give a local or mounted path; gcsfuse or s3fs can mount a bucket."
+        )
+    return path
+
+
 def write_atomically(path: PathLike, data: bytes) -> None:
     """Replaces `path` with `data`, or leaves it as it was if the write fails."""
-    path = Path(path)
+    path = local_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -29,7 +41,7 @@ def write_atomically(path: PathLike, data: bytes) -> None:
 def read_bytes(path: PathLike, what: str) -> bytes:
     """Reads a file that the user named; `what` says what it should hold."""
     try:
-        return Path(path).read_bytes()
+        return local_path(path).read_bytes()
     except OSError as error:
         raise InputError(
             f"Cannot read the {what} {path}: {error.strerror}. Check the path."
