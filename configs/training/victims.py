@@ -5,15 +5,17 @@ CIFAR-10's takes a second cycle: `victims:cifar10_second_cycle`, with the first 
 
 from ml_collections import ConfigDict
 
-from ._common import parse_variant
+from zo_l2l_jax import InputError
 
+_NAMES = ("mnist", "mnist_cheng", "cifar10", "cifar10_second_cycle")
 _RELEASED = "conv20x5 pool conv50x5 pool dense500"
 _CHENG_MNIST = "conv32x3 conv32x3 pool conv64x3 conv64x3 pool dense200 dense200"
 _CHENG_CIFAR10 = "conv64x3 conv64x3 pool conv128x3 conv128x3 pool dense256 dense256"
 
 
 def get_config(name: str = "mnist") -> ConfigDict:
-    parse_variant(name, "mnist", "mnist_cheng", "cifar10", "cifar10_second_cycle")
+    if name not in _NAMES:
+        raise InputError(f"No victim '{name}'. Use one of {', '.join(_NAMES)}.")
     config = ConfigDict()
     config.seed = 0
     config.init = ""  # A saved victim to go on from.

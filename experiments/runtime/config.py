@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import inspect
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
@@ -33,7 +34,12 @@ def load_config(spec: str, overrides: Mapping[str, str] | None = None) -> Config
     if "get_config" not in module:
         names = ", ".join(sorted(shipped))
         raise InputError(f"No config '{name}'. Give a file with get_config(), or one of {names}.")
-    config = module["get_config"](variant) if variant else module["get_config"]()
+    has_variants = bool(inspect.signature(module["get_config"]).parameters)
+    if variant and not has_variants:
+        raise InputError(f"The config '{name}' has no variants. Leave out ':{variant}'.")
+    # An empty variant, as from an unset shell variable, is the config's to accept or refuse.
+    arguments = [variant] if has_variants and name != spec else []
+    config = module["get_config"](*arguments)
     for field, text in (overrides or {}).items():
         _override(config, field, text)
     return config.lock()

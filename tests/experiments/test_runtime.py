@@ -37,6 +37,9 @@ def test_overrides_take_the_fields_types():
         ("mnist", {"num_image": "3"}, "Did you mean 'num_images'"),
         ("mnist", {"num_images": "many"}, "like 20"),
         ("mnist:papr", {}, "has: paper"),
+        ("victims:mnist,cifar10", {}, "No victim 'mnist,cifar10'. Use one of mnist"),
+        ("victims:", {}, "No victim ''"),
+        ("general:paper", {}, "has no variants"),
         ("missing.py", {}, "one of .*mnist"),
     ],
 )
