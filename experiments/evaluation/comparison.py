@@ -12,7 +12,7 @@ from zo_l2l_jax.runtime.workdir import FORMAT_VERSION, Workdir
 
 from ..plots import curves
 from .metrics import summarize
-from .optimizers import make_recipe
+from .optimizers import ATTACKER, make_recipe
 from .problems import Problems
 from .runs import Runs, evaluate
 
@@ -41,12 +41,21 @@ def report(workdir: Workdir, problems: Problems, runs: Mapping[str, Runs]) -> di
     if workdir.is_writer:
         print(f"{count} problems ({problems.source}), {num_trials} trials, {num_steps} steps")
         print(format_table(summaries))
-    workdir.write_bytes("loss.png", style.to_png(curves.average(losses)))
-    workdir.write_bytes("loss_per_problem.png", style.to_png(curves.each(losses, problems.ids)))
+    shown = plotted_losses(losses)
+    workdir.write_bytes("loss.png", style.to_png(curves.average(shown)))
+    workdir.write_bytes("loss_per_problem.png", style.to_png(curves.each(shown, problems.ids)))
     content = io.BytesIO()
     np.savez_compressed(content, format_version=FORMAT_VERSION, **losses)
     workdir.write_bytes("losses.npz", content.getvalue())
     return {"optimizers": summaries, **describe(problems)}
+
+
+def plotted_losses(losses: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each optimizer's current loss, but the attacker's best so far: its restarts hide the rest."""
+    shown = dict(losses)
+    if ATTACKER in shown:
+        shown[f"{ATTACKER}_best"] = np.fmin.accumulate(shown.pop(ATTACKER), axis=-1)
+    return shown
 
 
 def describe(problems: Problems) -> dict[str, Any]:

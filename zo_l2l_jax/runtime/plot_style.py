@@ -30,6 +30,7 @@ _OPTIMIZERS = {
     "zo_lstm_guided_es": ("ZO-LSTM, Guided ES", "#8C564B"),
     "zo_lstm_finetune": ("ZO-LSTM, fine-tuned", "#6A3D9A"),
     "attacker": ("Learned attacker", "#000000"),
+    "attacker_best": ("Learned attacker, best so far", "#000000"),
 }
 
 
