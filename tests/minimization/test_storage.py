@@ -60,3 +60,15 @@ def test_a_state_of_another_run_or_a_damaged_one_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(zo.InputError, match="truncated"):
         zo.load_state(path, start(SGD))
+
+
+@pytest.mark.parametrize(
+    "dtype", ["bfloat16", "float16", "float8_e4m3fn", "float8_e3m4", "int4", "complex64", "bool"]
+)
+def test_a_state_of_any_dtype_is_read_back(tmp_path, dtype):
+    values = np.array([[0, 1, 2], [3, 4, 6]]).astype(jnp.dtype(dtype))
+    state = {"array": jnp.asarray(values), "scalar": values[1, 1], "host": np.array([1j + 1e-12])}
+    zo.save_state(tmp_path / "state", state)
+    loaded = zo.load_state(tmp_path / "state", jax.tree.map(lambda leaf: leaf[...], state))
+    for name, leaf in state.items():
+        assert (loaded[name].dtype, loaded[name].tolist()) == (leaf.dtype, leaf.tolist())

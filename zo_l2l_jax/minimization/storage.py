@@ -8,7 +8,7 @@ import numpy as np
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.leaves import from_numpy, to_numpy
-from zo_l2l_jax.pretrained.format import load_weights, save_weights
+from zo_l2l_jax.pretrained.format import DTYPES, load_weights, save_weights
 
 _KIND = "optimizer_state"
 _REMEDY = "Pass `like=optimizer.init(key, x0)` with the optimizer and x0 of the saved run."
@@ -16,7 +16,7 @@ _REMEDY = "Pass `like=optimizer.init(key, x0)` with the optimizer and x0 of the 
 
 def save_state(path: PathLike, state: Any) -> None:
     """Writes any optimizer's state, also between an `ask` and its `tell`."""
-    arrays = [to_numpy(leaf) for leaf in jax.tree.leaves(state)]
+    arrays = [_pack(to_numpy(leaf)) for leaf in jax.tree.leaves(state)]
     params = {str(index): array for index, array in enumerate(arrays)}
     save_weights(path, params, kind=_KIND, settings={"layout": _layout(state)})
 
@@ -37,8 +37,20 @@ def load_state(path: PathLike, like: Any) -> Any:
         if found != expected:
             raise InputError(f"{path} holds {found} where `like` has {expected}. {_REMEDY}")
     examples, structure = jax.tree.flatten(like)
-    leaves = [from_numpy(saved.params[str(i)], example) for i, example in enumerate(examples)]
+    leaves = [
+        from_numpy(_unpack(saved.params[str(i)], to_numpy(example)), example)
+        for i, example in enumerate(examples)
+    ]
     return jax.tree.unflatten(structure, leaves)
+
+
+def _pack(array: np.ndarray) -> np.ndarray:
+    """An array of a dtype that the format lacks, such as complex128, gets an axis of bytes."""
+    return array if array.dtype in DTYPES.values() else array[..., None].copy().view(np.uint8)
+
+
+def _unpack(array: np.ndarray, example: np.ndarray) -> np.ndarray:
+    return array.view(example.dtype)[..., 0] if array.ndim > example.ndim else array
 
 
 def _layout(state: Any) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import safetensors
 import safetensors.numpy
@@ -13,6 +14,19 @@ from zo_l2l_jax.core.files import PathLike, read_bytes, write_atomically
 
 FORMAT_VERSION = 1
 _HEADER_KEY = "zo_l2l_jax"
+# What the format can hold. Its own NumPy reader knows neither bfloat16 nor the 8-bit floats.
+DTYPES = {
+    **{f"{kind.upper()}{8 * n}": np.dtype(f"{kind}{n}") for kind in "iu" for n in (1, 2, 4, 8)},
+    **{f"F{8 * n}": np.dtype(f"f{n}") for n in (2, 4, 8)},
+    "BOOL": np.dtype(bool),
+    "C64": np.dtype(np.complex64),
+    "BF16": np.dtype(jnp.bfloat16),
+    "F8_E4M3": np.dtype(jnp.float8_e4m3fn),
+    "F8_E5M2": np.dtype(jnp.float8_e5m2),
+    "F8_E4M3FNUZ": np.dtype(jnp.float8_e4m3fnuz),
+    "F8_E5M2FNUZ": np.dtype(jnp.float8_e5m2fnuz),
+    "F8_E8M0": np.dtype(jnp.float8_e8m0fnu),
+}
 
 
 class Weights(NamedTuple):
@@ -36,15 +50,14 @@ def load_weights(path: PathLike) -> Weights:
     """Reads a file written by `save_weights`."""
     content = read_bytes(path, "weights file")
     try:
-        params = traverse_util.unflatten_dict(safetensors.numpy.load(content), sep="/")
-        with safetensors.safe_open(path, "numpy") as file:
-            metadata = file.metadata() or {}
+        tensors, metadata = _parse(content)
+        params = traverse_util.unflatten_dict(tensors, sep="/")
         if _HEADER_KEY not in metadata:
             return Weights(None, params, {})
         header = json.loads(metadata[_HEADER_KEY])
         version = int(header["format_version"])
         weights = Weights(header["kind"], params, header["settings"])
-    except (safetensors.SafetensorError, ValueError, KeyError) as error:
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{path} is truncated or not a safetensors file ({error}). Copy or train it again."
         ) from error
@@ -54,3 +67,13 @@ def load_weights(path: PathLike) -> Weights:
             f"{FORMAT_VERSION}. Upgrade zo-l2l-jax."
         )
     return weights
+
+
+def _parse(content: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    tensors = {
+        name: np.frombuffer(tensor["data"], DTYPES[tensor["dtype"]]).reshape(tensor["shape"])
+        for name, tensor in safetensors.deserialize(content)
+    }
+    # The file starts with the length of its JSON header, which `deserialize` has checked.
+    header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    return tensors, header.get("__metadata__") or {}
