@@ -9,8 +9,10 @@ from absl import app, flags, logging
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import local_path
 from zo_l2l_jax.runtime import devices
 from zo_l2l_jax.runtime.program import Main, one_line_errors, run_in
+from zo_l2l_jax.runtime.stopping import ending_together
 from zo_l2l_jax.runtime.workdir import Workdir, default_workdir
 
 from .config import load_config, split_overrides
@@ -40,15 +42,17 @@ def launch(main: Main) -> None:
 
 
 def _run(main: Main, config: ConfigDict, options: flags.FlagValues) -> None:
+    folder = options.workdir and local_path(options.workdir)
     devices.configure_jax()
     if options.distributed or options.coordinator:
-        if not options.workdir:
+        if not folder:
             raise InputError("Several hosts need a folder that they all see. Give --workdir.")
         devices.join_hosts(options.coordinator, options.num_processes, options.process_id)
     program = Path(inspect.getfile(main)).stem
-    if options.workdir:
-        workdir = Workdir(Path(options.workdir), program, config)
+    if folder:
+        workdir = Workdir(folder, program, config)
     else:
         name = re.sub(r"\W+", "-", Path(options.config).name.replace(".py", ""))
         workdir = default_workdir(program, name, config)
-    run_in(workdir, main, config, overwrite=options.overwrite)
+    with ending_together():
+        run_in(workdir, main, config, overwrite=options.overwrite)

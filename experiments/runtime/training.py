@@ -14,7 +14,7 @@ from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm
+from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, meet_hosts
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .checkpoints import restore_checkpoint, save_checkpoint
@@ -60,8 +60,10 @@ def run_training(
     if restored := restore_checkpoint(folder, (state, best)):
         (state, best), record = restored
     history = record["history"]
+    meet_hosts()
 
     with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.default_matmul_precision("highest"))
         should_stop = stack.enter_context(deferred_sigterm())
         log = stack.enter_context(_Curves(workdir, name, history))
         saved_at = time.monotonic()
@@ -89,6 +91,7 @@ def run_training(
             if workdir.is_writer and (stopping or is_due or done == num_rounds):
                 save_checkpoint(folder, done, (state, best), record)
                 saved_at = time.monotonic()
+            meet_hosts()  # The writer may have failed.
             if stopping:
                 raise Stopped
     return Trained(best, record["best_round"], history)

@@ -20,6 +20,7 @@ def start(program, workdir, *flags, num_devices=1, **options):
     command = [sys.executable, "-m", f"experiments.{program}", f"--workdir={workdir}", *flags]
     # Programs compile as they do for a user, into their cache.
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(num_devices), "XLA_FLAGS": ""}
+    environment["JAX_LOCAL_DEVICE_IDS"] = "0"  # So that JAX looks for no cluster.
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, cwd=ROOT, env=environment, **pipes, **options)
 

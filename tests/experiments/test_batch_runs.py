@@ -99,3 +99,39 @@ def test_two_hosts_of_two_devices_match_one_device(unbroken, tmp_path):
     np.testing.assert_allclose(
         outcome(tmp_path), expected, atol=2e-3 if program == "figure" else 1e-5
     )
+
+
+def start_two_hosts(workdir, *flags_of_each):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        flags = [*EVALUATION, f"--coordinator=127.0.0.1:{free.getsockname()[1]}"]
+    return [
+        start("figure", workdir, *flags, "--num_processes=2", f"--process_id={i}", *own)
+        for i, own in enumerate(flags_of_each)
+    ]
+
+
+@pytest.mark.parametrize("refusing", [0, 1])
+def test_one_hosts_refusal_ends_both_with_a_line(tmp_path, refusing):
+    if refusing == 0:
+        (tmp_path / "results.json").write_text("{}")
+    processes = start_two_hosts(tmp_path, [], ["--config.weights.zo_lstm=absent"] * refusing)
+    try:
+        outputs = [finish(process, 1) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert ["another run's results", "'absent' is neither"][refusing] in outputs[refusing]
+    assert f"error: Process {refusing} ended the run" in outputs[1 - refusing]
+    assert "Traceback" not in "".join(outputs)
+
+
+def test_an_early_sigterm_to_one_host_stops_both(tmp_path):
+    processes = start_two_hosts(tmp_path, [], [])
+    try:
+        wait_for(processes[0], tmp_path, "run.json")  # The data is not loaded yet.
+        processes[0].terminate()
+        assert all("Stopped" in finish(process, 143) for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
+    assert not (tmp_path / "results.json").exists()

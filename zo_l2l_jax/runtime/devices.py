@@ -1,10 +1,15 @@
 """Process-wide JAX settings. Programs make them; the library never does."""
 
+import ipaddress
 import os
+import socket
+import sys
 
 import jax
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import cache_folder
+from zo_l2l_jax.runtime import stopping
 
 
 def num_cores() -> int:
@@ -13,7 +18,10 @@ def num_cores() -> int:
 
 
 def configure_jax() -> None:
-    """One CPU device a core, and a persistent compilation cache, unless the user chose others."""
+    """A device a core, GPU memory on demand and a compilation cache, unless the user chose."""
+    if not {"XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"} & set(os.environ):
+        # JAX would take three quarters of a GPU at once, and starve a model that runs beside it.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     chosen_by_flag = "device_count" in os.environ.get("XLA_FLAGS", "")
     if "JAX_NUM_CPU_DEVICES" not in os.environ and not chosen_by_flag:
         # Whole problems side by side keep the cores busier than threads inside each product.
@@ -25,9 +33,43 @@ def configure_jax() -> None:
 
 def join_hosts(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
     """Starts `jax.distributed`. On Slurm and TPU pods it finds what is left as None."""
-    jax.distributed.initialize(
-        coordinator,
-        num_processes,
-        process_id,
-        coordinator_bind_address=coordinator,  # The default is every interface.
+    # JAX's own handler would swallow SIGTERM, for a protocol that the programs do not follow.
+    jax.config.update("jax_enable_preemption_service", False)
+    bind_address = _bind_address(coordinator, process_id) if coordinator else None
+    try:
+        jax.distributed.initialize(
+            coordinator, num_processes, process_id, coordinator_bind_address=bind_address
+        )
+    except ValueError as error:
+        raise InputError(
+            f"Cannot join the other hosts: {error} Outside Slurm and TPU pods, give "
+            "--coordinator, --num_processes and --process_id."
+        ) from error
+    stopping.note_sigterm()
+
+
+def _bind_address(coordinator: str, process_id: int | None) -> str:
+    """Where process 0 listens: on the coordinator's address alone, if other hosts can reach it."""
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdigit()):
+        raise InputError(f"--coordinator is '{coordinator}'. Give it as host:port.")
+    if chosen := os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"):
+        return chosen
+    if process_id or not _is_own_name_for_loopback(host.strip("[]")):
+        return coordinator
+    print(
+        f"warning: Here {host} means loopback, which other hosts cannot reach, so the coordinator "
+        "listens on every interface. Give --coordinator an IP address to listen on that alone.",
+        file=sys.stderr,
     )
+    return f"[::]:{port}"
+
+
+def _is_own_name_for_loopback(host: str) -> bool:
+    """Debian's /etc/hosts maps a machine's own name to 127.0.1.1."""
+    try:
+        addresses = {str(entry[4][0]) for entry in socket.getaddrinfo(host, None)}
+    except OSError:
+        return False
+    is_meant = host in addresses or "localhost" in host.lower() or "loopback" in host.lower()
+    return not is_meant and all(ipaddress.ip_address(each).is_loopback for each in addresses)

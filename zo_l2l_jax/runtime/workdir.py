@@ -15,12 +15,12 @@ import filelock
 import jax
 import numpy as np
 from flax.traverse_util import flatten_dict
-from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
 import zo_l2l_jax
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.files import write_atomically
+from zo_l2l_jax.core.files import local_path, write_atomically
+from zo_l2l_jax.runtime.stopping import meet_hosts
 
 FORMAT_VERSION = 1
 RESULTS = "results.json"
@@ -32,7 +32,7 @@ class Workdir:
     """Every process reads the folder; only the first writes to it."""
 
     def __init__(self, path: Path, program: str, config: ConfigDict) -> None:
-        self.path = path
+        self.path = local_path(path)
         self.chunks = path / "chunks"
         self.is_writer = jax.process_index() == 0
         self._run = {
@@ -97,9 +97,8 @@ class Workdir:
                     )
                 if not (self.path / _RUN).exists():
                     self.write_json(_RUN, self._run)
-            if jax.process_count() > 1:
-                multihost_utils.sync_global_devices("workdir claimed")
             try:
+                meet_hosts()
                 yield self
             except InputError:
                 # A mistake that stopped the run before any work must not block its correction.
@@ -121,7 +120,7 @@ class Workdir:
 @contextlib.contextmanager
 def lock_folder(path: Path) -> Iterator[None]:
     """Keeps other runs out. The system frees the lock when the process dies."""
-    path.mkdir(parents=True, exist_ok=True)
+    local_path(path).mkdir(parents=True, exist_ok=True)
     try:
         lock = filelock.FileLock(path / ".lock").acquire(blocking=False)
     except filelock.Timeout:
