@@ -47,6 +47,7 @@ _meta_gradient = jax.jit(meta.meta_gradient, static_argnames="curriculum")
 _least_distortions = jax.jit(meta.least_distortions, static_argnames="num_steps")
 
 
+@jax.default_matmul_precision("highest")
 def main(config: ConfigDict, workdir: Workdir) -> None:
     require_positive(
         config,

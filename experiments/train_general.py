@@ -27,6 +27,7 @@ _SMALL_DIMENSION = 32
 State = tuple[Params, Any]
 
 
+@jax.default_matmul_precision("highest")
 def main(config: ConfigDict, workdir: Workdir) -> None:
     """Writes `general.safetensors`, which `zo.pretrained` loads by its path."""
     require_positive(

@@ -1,6 +1,7 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -53,3 +54,31 @@ def test_a_missing_victim_names_the_command_that_trains_it(tmp_path):
     config = load_config("attacker", {"victims_dir": str(tmp_path)})
     with pytest.raises(zo.InputError, match="--config=attacker_victims:mnist_a"):
         train_attacker.main(config, Workdir(tmp_path, "train_attacker", config))
+
+
+def test_each_update_ends_before_the_next_is_queued(tmp_path, monkeypatch):
+    """XLA's CPU runtime deadlocks when dozens of calls with collectives wait in its queue."""
+    losses, num_waiting, precisions = [], [], set()
+
+    @jax.jit
+    def slow_gradient(params, episode):
+        square = jnp.full((300, 300), jax.tree.leaves(params)[0].sum())
+        loss = jax.lax.fori_loop(0, 20, lambda _, x: jnp.tanh(x @ x), square).mean()
+        return jax.tree.map(lambda leaf: leaf * loss, params), episode, loss
+
+    def meta_gradient(params, arena, curriculum, episode, key):
+        num_waiting.append(sum(not loss.is_ready() for loss in losses))
+        precisions.add(jax.config.jax_default_matmul_precision)
+        *results, loss = slow_gradient(params, episode)
+        losses.append(loss)
+        return *results, loss
+
+    monkeypatch.setattr(train_attacker, "_meta_gradient", meta_gradient)
+    monkeypatch.setattr(train_attacker, "_load_task", lambda *_: train_attacker._Task(0, 0, 0))
+    monkeypatch.setattr(train_attacker, "_validate", lambda *_: {"score": 0.0})
+    monkeypatch.setattr(train_attacker.meta, "draw_episode", lambda *_: jnp.zeros(()))
+    config = load_config("attacker", {"num_rounds": "1", "updates_per_round": "8", "width": "2"})
+    train_attacker.main(config, Workdir(tmp_path, "train_attacker", config))
+    assert len(losses) == 16
+    assert max(num_waiting) <= 1  # The other data set's share of the same update.
+    assert precisions == {"highest"}

@@ -64,6 +64,7 @@ def make_update(
         )
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean(), statistics
 
+    @jax.default_matmul_precision("highest")  # Accelerators would round products to a few bits.
     def update(state: TrainingState, batch: Any) -> tuple[TrainingState, jax.Array]:
         key, images, labels = batch
         statistics = dict(state.variables)
