@@ -3,7 +3,6 @@
 import hashlib
 import io
 import sys
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from tqdm import tqdm
 
 from zo_l2l_jax.core.files import write_atomically
 from zo_l2l_jax.core.parallel import default_chunk_size
-from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, on_any_host
+from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, meet_hosts, on_any_host
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.attack import MarginAttack
 from zo_l2l_jax.tasks.trajectory import Observer, Recipe, rollouts, rounds_of_steps
@@ -85,6 +84,7 @@ def run_recipe(
                 _save_chunk(path, reports)
         return {field: values[: len(runs)] for field, values in reports.items()}
 
+    meet_hosts()  # A SIGTERM that came earlier need not wait for a chunk.
     chunks, total = [], count * num_trials
     is_silent = title is None or jax.process_index() > 0
     with (
@@ -131,11 +131,12 @@ def _save_chunk(path: Path, reports: dict[str, Any]) -> None:
 
 
 def _load_chunk(path: Path) -> Reports:
-    try:
-        with path.open("rb") as file:
-            return dict(np.load(file, allow_pickle=False))
+    try:  # Read apart from parsing, since `zipfile` reports a failing disk as damage.
+        content = path.read_bytes()
     except FileNotFoundError:
         return {}
-    except (zipfile.BadZipFile, ValueError, EOFError):
+    try:
+        return dict(np.load(io.BytesIO(content), allow_pickle=False))
+    except Exception:  # Damage surfaces as almost any type.
         tqdm.write(f"warning: {path} is damaged, so its runs are repeated.", file=sys.stderr)
         return {}

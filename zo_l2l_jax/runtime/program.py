@@ -25,6 +25,9 @@ def one_line_errors() -> Iterator[None]:
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             sys.exit(f"error: The disk is full, writing {error.filename}. Free space. {_RESUME}")
+        if error.errno in (errno.EIO, errno.ESTALE, errno.ETIMEDOUT):
+            where = error.filename or "the disk"
+            sys.exit(f"error: {error.strerror}: {where}. This may pass. {_RESUME}")
         if error.filename is None:
             raise
         sys.exit(f"error: {error.strerror}: {error.filename}. Check the path and its permissions.")
