@@ -31,6 +31,7 @@ EXTRAS = {
         "onnxruntime",
         "pytest",
         "pytest-xdist",
+        "scikit-image",
         "scikit-learn",
         "tensorboard",
         "tifffile",
@@ -51,6 +52,7 @@ setup(
     package_dir={f"zo_l2l_jax.{name}": name for name in NESTED},
     package_data={
         "zo_l2l_jax": ["py.typed"],
+        "zo_l2l_jax.cli.page": ["report.*"],
         "zo_l2l_jax.data": ["*.npz"],
         "zo_l2l_jax.pretrained": ["*.safetensors", "victims/*.safetensors"],
     },
@@ -59,6 +61,7 @@ setup(
         "filelock>=3.13",
         "flax>=0.12",
         "jax>=0.10",
+        "jinja2>=3.1",
         "matplotlib>=3.8",
         "ml-collections>=1.0",
         "numpy>=2.0",

@@ -204,7 +204,6 @@ def test_diverged_optimizer_sends_only_valid_images():
         ({"targets": 3}, "targets holds class 3"),
         ({"predict": None}, "Give a function"),
         ({"predict": lambda x: logits(x).argmax(axis=1)}, "labels are not enough"),
-        ({"predict": lambda x: logits(x)[:, :1]}, "1 - p and p"),
         ({"predict": lambda x: logits(x) * np.nan}, "NaN for image 0"),
         ({"predict": lambda x: logits(x.reshape(4, 75))}, "batch_size="),
         ({"predict": lambda x: logits(x.reshape(1, 75))}, "batch_size="),

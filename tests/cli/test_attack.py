@@ -1,6 +1,5 @@
 """`zo-l2l attack --model`, from files to files."""
 
-import csv
 import json
 import subprocess
 import sys
@@ -8,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from absl import flags
-from ml_collections import ConfigDict
 from PIL import Image
 
 import zo_l2l_jax as zo
-from tests.attacks.models import ADAM, IMAGES, LABELS, PIXELS, logits, write_onnx
+from tests.attacks.models import ADAM, IMAGES, LABELS, PIXELS, WEIGHTS, logits, write_onnx
+from tests.cli.running import attack, inputs_for
+from tests.models.onnx_files import write_graph
 from zo_l2l_jax import InputError
-from zo_l2l_jax.cli import attack as attack_model
-from zo_l2l_jax.cli.inputs import load_inputs
+from zo_l2l_jax.cli import campaign
 from zo_l2l_jax.models.onnx import OnnxModel
 
 ROOT = Path(__file__).parents[2]
@@ -33,27 +31,9 @@ def files(tmp_path, monkeypatch):
     Path("images/notes.txt").touch()
 
 
-def parse(*arguments):
-    values = flags.FlagValues()
-    names = attack_model.define_flags(values)
-    values(["attack", "--model=m.onnx", "--images=images", "--max_queries=500", *arguments])
-    return ConfigDict({name: values[name].value for name in names})
-
-
-def attack(*arguments, workdir="out", overwrite=False):
-    attack_model.main(parse(*arguments), workdir, overwrite=overwrite)
-    with Path(workdir, "images.csv").open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
-
-
-def inputs_for(*arguments):
-    config = parse(*arguments)
-    return load_inputs(config, OnnxModel(config.model))
-
-
 def test_saved_pngs_fool_the_model_and_the_table_is_true(monkeypatch):
     seen, score = [], OnnxModel.__call__
-    monkeypatch.setattr(OnnxModel, "__call__", lambda m, x: seen.append(len(x)) or score(m, x))
+    monkeypatch.setattr(OnnxModel, "__call__", lambda m, x, n: seen.append(n) or score(m, x))
     rows = {int(Path(row["image"]).stem): row for row in attack()}
     assert sum(int(row["queries"]) for row in rows.values()) == sum(seen)
     assert (rows[4]["status"], rows.pop(4)["adversarial"]) == ("misclassified", "")
@@ -70,7 +50,7 @@ def test_saved_pngs_fool_the_model_and_the_table_is_true(monkeypatch):
 
 def test_interrupted_run_resumes_and_a_finished_one_is_kept(monkeypatch):
     expected = attack(workdir="whole")
-    monkeypatch.setattr(attack_model, "_CHUNK_SIZE", 2)
+    monkeypatch.setattr(campaign, "_GROUP_SIZE", 2)
     starts, real = [], zo.attack
 
     def interrupted_once(*arguments, first_index, **options):
@@ -83,6 +63,7 @@ def test_interrupted_run_resumes_and_a_finished_one_is_kept(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         attack()
     assert attack() == attack() == expected and starts == [0, 2, 2, 4]
+    assert Path("out/report.html").read_text() == Path("whole/report.html").read_text()
 
     with pytest.raises(InputError, match=r"seed.*--overwrite"):
         attack("--seed=1")
@@ -90,6 +71,65 @@ def test_interrupted_run_resumes_and_a_finished_one_is_kept(monkeypatch):
     with pytest.raises(InputError, match=r"files.*--overwrite"):
         attack()
     assert len(attack(overwrite=True)) == 4 and not list(Path("out").rglob("1.png"))
+
+
+def test_images_finished_before_an_interruption_are_not_attacked_again(monkeypatch):
+    expected, seen, score = attack(workdir="whole"), [], OnnxModel.__call__
+    limit = int(expected[0]["queries"]) + 50
+
+    def interrupted(model, images, num_rows):
+        if sum(seen) < limit <= sum(seen) + num_rows:
+            seen.append(num_rows)
+            raise KeyboardInterrupt
+        seen.append(num_rows)
+        return score(model, images)
+
+    monkeypatch.setattr(OnnxModel, "__call__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        attack()
+    before = sum(seen)
+    assert attack() == expected
+    assert sum(seen) - before <= sum(int(row["queries"]) for row in expected[1:])
+
+
+def test_robust_accuracy_within_a_radius_is_the_linear_models_own(capsys):
+    rows = attack("--norm=linf", "--epsilon=3/255", chunk_size=5)
+    gaps = logits(IMAGES).max(axis=1, keepdims=True) - logits(IMAGES)
+    reach = abs(WEIGHTS[:, :, None] - WEIGHTS[:, None]).sum(axis=0)[LABELS] * 3 / 255
+    robust = (gaps >= reach).all(axis=1)[:4].sum() / 5
+    summary = json.loads(Path("out/results.json").read_text())["summary"]
+    assert (summary["clean_accuracy"], summary["robust_accuracy"]) == (0.8, robust)
+    assert all(float(row["linf"] or 0) < 3.001 / 255 for row in rows) and 0 < robust < 0.8
+    assert f"Robust accuracy: {robust:.1%} within L-infinity 3/255" in capsys.readouterr().out
+
+
+def test_a_run_that_lists_no_epsilon_does_not_resume_with_one():
+    attack("--max_queries=30")
+    run = json.loads(Path("out/run.json").read_text())
+    del run["config"]["epsilon"]
+    Path("out/run.json").write_text(json.dumps(run))
+    with pytest.raises(InputError, match="--overwrite"):
+        attack("--max_queries=30", "--epsilon=1")
+
+
+def test_new_external_weights_are_another_run_and_the_output_is_printed(capsys):
+    outputs = {"features": "features", "logits": "logits"}
+    saving = {"save_as_external_data": True, "location": "m.data", "size_threshold": 100}
+    graph = Path(write_graph("m.onnx", outputs, **saving)).read_bytes()
+    attack("--max_queries=30")
+    assert "the output 'logits', of 'features', 'logits'" in capsys.readouterr().out
+    Path("m.data").unlink()
+    assert Path(write_graph("m.onnx", outputs, weights=-WEIGHTS, **saving)).read_bytes() == graph
+    with pytest.raises(InputError, match=r"files.*--overwrite"):
+        attack("--max_queries=30")
+
+
+@pytest.mark.parametrize("content", ["sigmoid", "logit"])
+def test_a_file_with_one_score_is_attacked(content):
+    write_graph("m.onnx", {"y": content})
+    for row in attack("--labels=model"):
+        (scores,) = logits(np.asarray(Image.open(f"out/{row['adversarial']}"))[None] / 255)
+        assert (scores[1] > scores[0]) == int(row["prediction"]) != int(row["label"])
 
 
 def test_users_own_files_are_never_replaced():
@@ -125,6 +165,7 @@ def test_feature_vectors_are_saved_as_arrays(monkeypatch):
         ({"layout": "NHWC"}, []),
         ({"mean": 127.5, "gain": 1 / 255}, ["--pixel_max=255"]),
         ({"mean": 127.5, "gain": 1 / 255, "dtype": np.uint8}, []),
+        ({"mean": -0.5, "gain": 1 / 255, "dtype": np.int8}, []),
         ({"mean": 1.0, "gain": 0.1}, ["--mean=0.4,0.4,0.4", "--std=0.1"]),
         ({"sizes": ["c", "h", "w"]}, ["--layout=NCHW"]),
     ],
@@ -165,6 +206,8 @@ def test_named_subfolders_are_sorted_or_looked_up():
         ({"images": IMAGES}, ["--bounds=0,1", "--std=2"], "Leave out"),
         ({"images": IMAGES}, ["--mean=0,0"], "3 channel"),
         ({"images": IMAGES}, ["--mean=grey"], "--mean must be numbers"),
+        ({"images": IMAGES}, ["--epsilon=4/0"], "--epsilon is '4/0'"),
+        ({"images": IMAGES}, ["--output=y"], "Set --output to one of 'label'"),
         ({"images": IMAGES, "labels": LABELS + 5}, [], "classes 0 to 2"),
     ],
 )

@@ -115,3 +115,26 @@ def test_incomplete_models_are_refused(tmp_path):
     (tmp_path / "preprocessor_config.json").unlink()
     with pytest.raises(zo.InputError, match="saved with its image processor"):
         load_hub_model(f"hf:{tmp_path}")
+
+
+def test_attack_takes_any_form_and_returns_pictures_of_the_models_size(tmp_path):
+    hub_models.save_transformers_model(tmp_path)
+    name, model = f"hf:{tmp_path}", load_hub_model(f"hf:{tmp_path}")
+    pixels, planes = model.fit(PHOTO), PHOTO.transpose(2, 0, 1)
+    label = int(model(torch.tensor(pixels[None])).argmax())
+    for images, expected in [
+        (PHOTO, pixels),
+        (pixels[None] / 256, pixels[None] / 256),
+        (torch.tensor(planes[None]) / 255, pixels.transpose(2, 0, 1)[None] / 255),
+        ([Image.fromarray(PHOTO), pixels], np.array([pixels, pixels])),
+    ]:
+        labels = label if expected.ndim == 3 else [label] * len(expected)
+        with pytest.warns(UserWarning, match="Raise max_queries"):
+            result = zo.attack(name, images, labels, max_queries=1)
+        assert result.clean_accuracy == 1
+        assert torch.is_tensor(result.images) == torch.is_tensor(images)
+        np.testing.assert_allclose(result.images, expected, atol=1e-6)
+    with pytest.raises(zo.InputError, match="normalises them itself"):
+        zo.attack(name, 1.0 * pixels[None], bounds=(0, 255))
+    with pytest.raises(zo.InputError, match="Add a batch axis"):
+        zo.attack(name, pixels)

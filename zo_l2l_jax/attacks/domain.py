@@ -169,11 +169,11 @@ def _read_bounds(
 ) -> tuple[np.ndarray, np.ndarray]:
     is_integer = jnp.issubdtype(dtype, jnp.integer)
     if bounds is None:
-        if is_integer and dtype != np.uint8:
+        if is_integer and dtype.itemsize > 1:
             raise InputError(
                 f"Images of dtype {dtype} have no usual range. Set bounds=(low, high)."
             )
-        bounds = (0, 255) if is_integer else (0, 1)
+        bounds = (np.iinfo(dtype).min, np.iinfo(dtype).max) if is_integer else (0, 1)
 
     def spread(bound: ArrayLike) -> np.ndarray:
         bound = np.asarray(bound, np.float64)

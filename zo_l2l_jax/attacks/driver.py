@@ -25,10 +25,13 @@ from zo_l2l_jax.attacks.troubles import warn_of_trouble
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import Norm, norm_named
 from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
-from zo_l2l_jax.models.model import Model
+from zo_l2l_jax.models.gpu_memory import sparing_the_gpu
+from zo_l2l_jax.models.kinds import adapt
+from zo_l2l_jax.models.model import Model, wants_compiling
 from zo_l2l_jax.pretrained.loader import pretrained
 
 
+@sparing_the_gpu(unless=lambda predict, images, *_, **k: wants_compiling(images, k.get("compiled")))
 def attack(
     predict: Any,
     images: Any,
@@ -44,6 +47,8 @@ def attack(
     stop_at: float | None = None,
     distortion_weight: float = 0.1,
     preprocess: Callable[[Any], Any] | None = None,
+    output: str | int | None = None,
+    single_score: str | None = None,
     layout: str | None = None,
     batch_size: int | None = None,
     compiled: bool | None = None,
@@ -55,8 +60,9 @@ def attack(
 
     Args:
       predict: maps a batch to logits, log-probabilities or probabilities. A JAX function, any
-        Python callable, a PyTorch module, or the path of an ONNX file. It gets images in the
-        dtype, layout and range of `images`, inside the bounds.
+        Python callable, a PyTorch module, the path of an ONNX file, or "hf:" and the name or folder
+        of a hub model. It gets images in the dtype, layout and range of `images`, inside the
+        bounds. For a hub model, pictures of another size are first resized to its own.
       images: a batch of images or of feature vectors; one image alone if `labels` is one integer.
         Or a PyTorch `Dataset` or `DataLoader`, which may bring its labels.
       labels: class indices or one-hot rows. By default the model's own predictions.
@@ -74,6 +80,9 @@ def attack(
       stop_at: ends an image's search at this distortion or less; `math.inf` at its first success.
       distortion_weight: the paper's c. The learned attacker needs none.
       preprocess: applied to each batch on its way to `predict`, such as `lambda x: x / 255`.
+      output: the name or position of the scores, if the model has several outputs.
+      single_score: "probability" (of class 1) or "logit", for a model that returns one number an
+        image. By default a few queries tell.
       layout: "NHWC" or "NCHW", if the shape of `images` does not show it.
       batch_size: the only batch size that `predict` takes. Rows that fill a batch are queries too.
       compiled: whether to compile the search, model included. By default, if `images` is a JAX
@@ -99,6 +108,8 @@ def attack(
     _check_counts(0, first_index=first_index)
     _check_numbers(stop_at, distortion_weight)
     images, labels = inputs.unpack_dataset(images, labels)
+    predict = adapt(predict, output)
+    images = predict.fit_images(images) if preprocess is None and bounds is None else images
     given = inputs.as_array(images, "images")
     labels = None if labels is None else inputs.as_array(labels, "labels")
     batch = given[None] if inputs.is_one_image(given, labels) else given
@@ -124,7 +135,14 @@ def attack(
         targeted=targets is not None,
         levels=domain.levels,
     )
-    model = Model(predict, images, preprocess=preprocess, batch_size=batch_size, compiled=compiled)
+    model = Model(
+        predict,
+        images,
+        preprocess=preprocess,
+        batch_size=batch_size,
+        compiled=compiled,
+        single_score=single_score,
+    )
     job = Attack(optimizer, goal, domain)
     runner: CompiledRunner | HostRunner
     if model.compiled:

@@ -16,6 +16,7 @@ from zo_l2l_jax.attacks.scores import are_probabilities, to_logits
 from zo_l2l_jax.core.compilation import compiled
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.loops import begin
+from zo_l2l_jax.models import single_score
 from zo_l2l_jax.models.model import Model
 
 _NOISE_BUDGET_SHARE = 0.1
@@ -49,6 +50,8 @@ class Examiner:
                 f"The model returned NaN for image {case.index}. If it wants another range, set "
                 "preprocess=."
             )
+        if len(scores) == 1:
+            scores = self._read_single_score(case, scores)
         case.prediction = int(scores.argmax())
         case.label = case.prediction if case.label < 0 else case.label
         label = case.label if case.target is None else case.target
@@ -120,6 +123,16 @@ class Examiner:
         if case.noise is None and self._spare(case) >= self._check_cost:
             (again,) = self._ask(case, problem.image[None])
             case.noise = float(discrepancy(*(_logits(s, problem) for s in (problem.scores, again))))
+
+    def _read_single_score(self, case: Case, score: np.ndarray) -> np.ndarray:
+        """Finds out, at the case's expense, what a model's only score is. Returns both classes'."""
+        domain = self.attack.domain
+        probes = single_score.extreme_images(domain.to_unit(case.image).shape)
+        probes = probes[: self._spare(case) // (4 * self.model.cost(1))]
+        answers = (self._ask(case, domain.from_unit(p[None], case.image)).item() for p in probes)
+        meaning = single_score.infer_meaning(score.item(), answers)
+        self.model.read_single_score_as(meaning)
+        return single_score.as_two_columns(score[None], meaning)[0]
 
     def _ask(self, case: Case, images: np.ndarray) -> np.ndarray:
         case.queries += self.model.cost(len(images))

@@ -15,15 +15,19 @@ _LARGEST_LOGIT = 1e15
 
 
 def as_score_matrix(scores: Any, num_rows: int) -> Any:
-    """Checks that a model returned one row of class scores per image."""
-    shape = tuple(getattr(scores, "shape", ()))
-    class_axes = [size for size in shape[1:] if size != 1]
-    if shape[:1] != (num_rows,) or len(class_axes) != 1:
-        found = f"shape {shape}" if shape else f"a {type(scores).__name__}"
+    """Checks that a model returned a row of class scores, or one float, for each image.
+
+    Axes of size 1 may be added or missing, the batch's among them.
+    """
+    shape, dtype = tuple(getattr(scores, "shape", ())), getattr(scores, "dtype", np.dtype(object))
+    has_batch_axis = shape[:1] == (num_rows,)
+    class_axes = [size for size in shape[has_batch_axis:] if size != 1]
+    are_scores = len(class_axes) == 1 or (not class_axes and jnp.issubdtype(dtype, jnp.floating))
+    if not (are_scores and (has_batch_axis or num_rows == 1)):
+        found = f"{dtype} of shape {shape}" if shape else f"a {type(scores).__name__}"
         raise InputError(
             f"For {num_rows} image(s) the model returned {found}, but the attack needs "
-            f"scores of shape ({num_rows}, classes). Predicted labels are not enough; "
-            "for a single probability p, return the columns 1 - p and p."
+            f"scores of shape ({num_rows}, classes). Predicted labels are not enough."
         )
     return scores.reshape(num_rows, -1)
 

@@ -41,7 +41,7 @@ def warn_of_trouble(cases: list[Case]) -> None:
     for trouble, count in collections.Counter(c.trouble for c in cases if c.trouble).items():
         messages.append(f"The attack failed on {count} image(s): {trouble}")
     for message in messages:
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
 
 
 def _all_alike(cases: list[Case]) -> bool:

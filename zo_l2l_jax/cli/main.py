@@ -4,7 +4,7 @@ import runpy
 import sys
 
 _PROGRAMS = {
-    "attack": "compare optimizers (--config), or attack your own ONNX model (--model)",
+    "attack": "compare optimizers (--config), or attack a hub model or an ONNX file (--model)",
     "figure": "make one figure of the paper",
     "reproduce": "make all of them",
     "tune": "tune the baselines",

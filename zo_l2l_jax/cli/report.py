@@ -1,94 +1,83 @@
-"""The table, the summary and the plot of an attack on the user's model."""
+"""The table, the plot, the page and the summary of an attack on the user's model."""
 
 import csv
 import io
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from ml_collections import ConfigDict
 
+from zo_l2l_jax.cli.inputs import Inputs
+from zo_l2l_jax.cli.options import norm_in_words, size_in_words, threat_in_words
+from zo_l2l_jax.cli.page import render_page
+from zo_l2l_jax.cli.records import Record, summarize
+from zo_l2l_jax.cli.run_folder import PAGE, PLOT, TABLE
 from zo_l2l_jax.cli.success_plot import plot_success
+from zo_l2l_jax.core.files import write_atomically
 from zo_l2l_jax.runtime.plot_style import to_png
 from zo_l2l_jax.runtime.workdir import Workdir
 
-TABLE = "images.csv"
-PLOT = "success.png"
 
-
-class Record(NamedTuple):
-    """One image's row of the table, and its `AttackResult.history`."""
-
-    image: str
-    status: str
-    label: int
-    prediction: int
-    queries: int
-    adversarial_file: str
-    history: list[list[float]]
-
-    @property
-    def first_success(self) -> float:
-        return self.history[0][0] if self.history else math.inf
-
-    @property
-    def distortion(self) -> float:
-        return self.history[-1][1] if self.history else math.inf
-
-
-def write_report(records: list[Record], norm: str, max_queries: int, workdir: Workdir) -> None:
-    """Writes the table and the plot, then `results.json`, and prints the summary."""
-    attacked = [record for record in records if record.status in ("success", "failure")]
-    histories = [np.reshape(record.history, (-1, 2)) for record in attacked]
-    workdir.write_bytes(TABLE, _table(records, norm))
-    workdir.write_bytes(PLOT, to_png(plot_success(histories, norm, max_queries)))
-
-    statuses = [record.status for record in records]
-    counts = {s: statuses.count(s) for s in ("success", "failure", "misclassified", "is_target")}
-    summary: dict[str, Any] = {
-        "images": len(records),
-        **counts,
-        "success_rate": counts["success"] / len(attacked) if attacked else math.nan,
-        "median_distortion": _median([record.distortion for record in attacked]),
-        "median_first_success": _median([record.first_success for record in attacked]),
-        "queries": sum(record.queries for record in records),
-    }
+def write_report(
+    records: list[Record], inputs: Inputs, config: ConfigDict, workdir: Workdir
+) -> None:
+    """Writes the table, the plot and the page, then `results.json`, and prints the summary."""
+    histories = [np.reshape(record.history, (-1, 2)) for record in records if record.was_attacked]
+    workdir.write_bytes(TABLE, _table(records, inputs, config.norm))
+    workdir.write_bytes(PLOT, to_png(plot_success(histories, config.norm, config.max_queries)))
+    write_atomically(workdir.path / PAGE, render_page(records, inputs, config, workdir.path))
+    summary = summarize(records)
     workdir.write_results({"summary": summary})
+    _print_summary(summary, config, has_labels=inputs.labels is not None)
+    shifted = sum(record.label == record.prediction + 1 for record in records)
+    if min(shifted, summary["misclassified"]) > max(2, len(records) / 2):
+        print("Most labels are the model's class plus 1. Count the classes from 0.")
+    print(f"Report: {workdir.path / PAGE}")
 
-    print(f"Fooled the model on {counts['success']} of {len(attacked)} attacked image(s).")
+
+def _print_summary(summary: dict[str, Any], config: ConfigDict, has_labels: bool) -> None:
+    attacked = summary["success"] + summary["failure"]
+    print(f"Fooled the model on {summary['success']} of {attacked} attacked image(s).")
     if math.isfinite(summary["median_distortion"]):
         print(
-            f"Median {norm.upper()} distortion {summary['median_distortion']:.3g}; median first "
+            f"Median {norm_in_words(config.norm)} distortion "
+            f"{size_in_words(summary['median_distortion'], config.norm)}; median first "
             f"success at query {summary['median_first_success']:.0f}."
         )
-    if counts["misclassified"]:
-        print(f"Not attacked: {counts['misclassified']} misclassified from the start.")
-    if counts["is_target"]:
-        print(f"Not attacked: {counts['is_target']} of the target class.")
+    if summary["misclassified"]:
+        print(f"Not attacked: {summary['misclassified']} misclassified from the start.")
+    if summary["is_target"]:
+        print(f"Not attacked: {summary['is_target']} of the target class.")
+    basis = "" if has_labels else ", since the labels are the model's own"
+    print(f"Clean accuracy: {summary['clean_accuracy']:.1%}{basis}.")
+    reach = "at any distortion" if config.epsilon is None else f"within {threat_in_words(config)}"
+    print(
+        f"Robust accuracy: {summary['robust_accuracy']:.1%} {reach}, after at most "
+        f"{config.max_queries:,} queries an image."
+    )
 
 
-def _median(values: list[float]) -> float:
-    return float(np.median(values)) if values else math.nan
-
-
-def _table(records: list[Record], norm: str) -> bytes:
+def _table(records: list[Record], inputs: Inputs, norm: str) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(
-        ["image", "status", "label", "prediction", "queries", "first_success", norm, "adversarial"]
-    )
+    heads = ["image", "status", "label", "prediction", "queries", "first_success", norm]
+    name_heads = ["label_name", "prediction_name"] if inputs.class_names else []
+    writer.writerow([*heads, "adversarial", *name_heads])
     for record in records:
         found = (
             [int(record.first_success), f"{record.distortion:.6g}"] if record.history else ["", ""]
         )
-        counts = [record.label, record.prediction, record.queries]
-        writer.writerow(
-            [_as_text(record.image), record.status, *counts, *found, record.adversarial_file]
-        )
+        classes = [record.label, record.prediction]
+        names = [_as_text(inputs.class_name(index)) for index in classes if name_heads]
+        verdict = [record.status, *classes, record.queries, *found]
+        writer.writerow([_as_text(record.image), *verdict, record.adversarial_file, *names])
     table = text.getvalue()
     # Without a byte-order mark Excel misreads accents; with one, some scripts misread the header.
     return table.encode("ascii" if table.isascii() else "utf-8-sig", "backslashreplace")
 
 
 def _as_text(name: str) -> str:
-    """Keeps a spreadsheet from running a file's name as a formula."""
-    return "'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
+    """Keeps a spreadsheet from running a name as a formula."""
+    is_risky = name.startswith(("\t", "\r")) or name.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + name if is_risky else name

@@ -4,13 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from zo_l2l_jax.cli.options import norm_in_words
 from zo_l2l_jax.runtime.plot_style import new_figure
 
 
 def plot_success(histories: list[np.ndarray], norm: str, max_queries: int) -> Figure:
     """Draws both curves from each attacked image's rows of (queries made, least distortion)."""
     figure, ((by_queries, by_distortion),) = new_figure(1, 2, sharey=True)
-    name = norm.upper()
+    name = norm_in_words(norm)
     found = [history for history in histories if len(history)]
     final = [history[-1, 1] for history in found]
     widest = 1.5 * max(final, default=1.0)

@@ -3,6 +3,7 @@
 import os
 import re
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from zo_l2l_jax.core.errors import InputError
@@ -21,14 +22,14 @@ def local_path(path: PathLike) -> Path:
     return path
 
 
-def write_atomically(path: PathLike, data: bytes) -> None:
+def write_atomically(path: PathLike, data: bytes | Iterable[bytes]) -> None:
     """Replaces `path` with `data`, or leaves it as it was if the write fails."""
     path = local_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("xb") as file:
-            file.write(data)
+            file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

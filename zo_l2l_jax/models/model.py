@@ -1,7 +1,6 @@
 """The model under attack: one way to call it, whatever it is written in."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,8 +13,9 @@ from zo_l2l_jax.core import compilation
 from zo_l2l_jax.core.compilation import Traced
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
-from zo_l2l_jax.models import pytorch
-from zo_l2l_jax.models.onnx import OnnxModel
+from zo_l2l_jax.models import gpu_memory, pytorch
+from zo_l2l_jax.models.kinds import adapt
+from zo_l2l_jax.models.single_score import MEANINGS, as_two_columns, check_probabilities
 
 
 class Model:
@@ -23,6 +23,7 @@ class Model:
 
     Attributes:
       compiled: whether the model is a JAX function, to be run under `jit`.
+      adapter: what the model declares about itself.
     """
 
     def __init__(
@@ -33,26 +34,20 @@ class Model:
         preprocess: Callable[[Any], Any] | None = None,
         batch_size: int | None = None,
         compiled: bool | None = None,
+        output: str | int | None = None,
+        single_score: str | None = None,
     ) -> None:
-        if isinstance(predict, str | os.PathLike):
-            predict = OnnxModel(predict)
-        if not callable(predict):
-            raise InputError(
-                f"predict is a {type(predict).__name__}. Give a function, a PyTorch module or "
-                "the path of an ONNX file."
-            )
-        is_onnx, is_module = isinstance(predict, OnnxModel), pytorch.is_module(predict)
-        if compiled and (is_onnx or is_module):
-            raise InputError("JAX cannot compile a PyTorch or ONNX model. Leave out compiled=True.")
-        if compiled is None:
-            compiled = holds_jax_arrays(images) and not (is_onnx or is_module)
-
-        self.compiled = compiled
-        self._predict = pytorch.wrap_module(predict) if is_module else predict
+        self.adapter = adapter = adapt(predict, output)
+        if compiled and not adapter.can_compile:
+            raise InputError("JAX cannot compile this kind of model. Leave out compiled=True.")
+        if single_score not in (None, *MEANINGS):
+            raise InputError(f"single_score is {single_score!r}. Use 'probability' or 'logit'.")
+        self.compiled = adapter.can_compile and wants_compiling(images, compiled)
         self._preprocess = preprocess or (lambda batch: batch)
-        self._batch_size = batch_size or (predict.batch_size if is_onnx else None)
-        takes_tensors = pytorch.is_tensor(images) and not (is_onnx or compiled)
+        self._batch_size = batch_size or adapter.batch_size
+        takes_tensors = pytorch.is_tensor(images) and adapter.takes_tensors and not self.compiled
         self._tensor = images if takes_tensors else None
+        self._single_score, self._num_scores = single_score, 0
         self._traced: dict[tuple[int, ...], Traced] = {}
         self._sizes_that_work: set[int] = set()
 
@@ -61,13 +56,21 @@ class Model:
         return num_images + -num_images % (self._batch_size or 1)
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
+        """A model with a single score gives one column until `read_single_score_as`, then two."""
         if self.compiled:
             arguments = (self.traced(images.shape, images.dtype), images)
             scores = compilation.compiled(Traced.__call__, arguments)(*arguments)
-            return np.asarray(scores, np.float32)
-        # Indexing copies, so a model that works in place cannot spoil the caller's images.
-        batches = images[self._rows(len(images))]
-        return np.concatenate([self._on_host(batch) for batch in batches])[: len(images)]
+            scores = np.asarray(scores, np.float32)
+        else:
+            # Indexing copies, so a model that works in place cannot spoil the caller's images.
+            batches = images[self._rows(len(images))]
+            scores = np.concatenate([self._on_host(batch) for batch in batches])[: len(images)]
+        if self._num_scores == 1 and self._single_score == "probability":
+            check_probabilities(scores)
+        return scores
+
+    def read_single_score_as(self, meaning: str) -> None:
+        self._single_score, self._traced = meaning, {}
 
     def traced(self, shape: tuple[int, ...], dtype: np.dtype) -> Traced:
         """The same as a call on such a batch, for use inside compiled functions."""
@@ -79,7 +82,9 @@ class Model:
     def _trace(self, images: jax.Array) -> jax.Array:
         def score(batch: jax.Array) -> jax.Array:
             with self._guard(batch):
-                return as_score_matrix(self._predict(self._preprocess(batch)), len(batch))
+                return self._as_matrix(
+                    self.adapter(self._preprocess(batch), len(batch)), len(batch)
+                )
 
         if self._batch_size is None:
             return score(images)
@@ -91,11 +96,25 @@ class Model:
         return rows.reshape(-1, self._batch_size or num_images)
 
     def _on_host(self, batch: Any) -> np.ndarray:
-        with self._guard(batch):
+        size = len(batch)
+        with self._guard(batch), pytorch.full_torch_precision(), gpu_memory.on_users_device():
             if self._tensor is not None:
                 batch = pytorch.to_tensor(batch, like=self._tensor)
-            scores = pytorch.to_numpy(self._predict(self._preprocess(batch)))
-        return as_score_matrix(scores, len(batch)).astype(np.float32)
+            scores = pytorch.to_numpy(self.adapter(self._preprocess(batch), size))
+        return self._as_matrix(scores, size)
+
+    def _as_matrix(self, answer: Any, num_rows: int) -> Any:
+        scores = as_score_matrix(answer, num_rows).astype(np.float32)
+        self._num_scores = self._num_scores or scores.shape[1]
+        if scores.shape[1] != self._num_scores:
+            raise InputError(
+                f"The model's number of scores an image went from {self._num_scores} to "
+                f"{scores.shape[1]} on a batch of {num_rows}. If it wants one batch size, set "
+                "batch_size=."
+            )
+        if self._num_scores == 1 and self._single_score:
+            return as_two_columns(scores, self._single_score)
+        return scores
 
     @contextlib.contextmanager
     def _guard(self, batch: Any) -> Iterator[None]:
@@ -107,6 +126,10 @@ class Model:
             if isinstance(error, InputError) or len(batch) in self._sizes_that_work:
                 raise
             reason = str(error).strip().partition("\n")[0]
+            if gpu_memory.has_run_out(error):
+                raise InputError(
+                    f"The model ran out of memory ({reason}). {gpu_memory.REMEDY}"
+                ) from error
             raise InputError(
                 f"The model failed on a {batch.dtype} batch of shape {batch.shape} "
                 f"({type(error).__name__}: {reason}). If it wants another layout, dtype or range, "
@@ -114,6 +137,10 @@ class Model:
                 + ("; if it is no JAX function, set compiled=False." if self.compiled else ".")
             ) from error
         self._sizes_that_work.add(len(batch))
+
+
+def wants_compiling(images: Any, compiled: bool | None) -> bool:
+    return holds_jax_arrays(images) if compiled is None else compiled
 
 
 def holds_jax_arrays(images: Any) -> bool:

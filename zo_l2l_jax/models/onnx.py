@@ -1,58 +1,69 @@
 """An ONNX file as a function from NumPy images to scores."""
 
+import mmap
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.models.adapter import Adapter
+from zo_l2l_jax.models.outputs import Output, OutputChoice
 
 _DTYPES = {
-    "tensor(float)": np.float32,
-    "tensor(float16)": np.float16,
-    "tensor(double)": np.float64,
-    "tensor(uint8)": np.uint8,
-    "tensor(int32)": np.int32,
-    "tensor(int64)": np.int64,
+    "tensor(float)": "float32",
+    "tensor(float16)": "float16",
+    "tensor(double)": "float64",
+    **{f"tensor({u}int{bits})": f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)},
 }
+_SCORE_TYPES = ("tensor(float)", "tensor(float16)", "tensor(double)")
+_QUANTIZED_SCORE_TYPES = ("tensor(int8)", "tensor(uint8)", "tensor(int16)", "tensor(uint16)")
+# A tensor's external_data entry with the key "location", and its value's length, in protobuf.
+_LOCATION = re.compile(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])")
 
 
-class OnnxModel:
+class OnnxModel(Adapter):
     """Runs a classifier with ONNX Runtime.
 
     Batches are given the dtype and the axis order that the file declares. Their
     range is left alone, since a file does not declare one.
-
-    Attributes:
-      shape: The shape of one input, with None for axes of any size.
-      dtype: The input's dtype.
-      batch_size: The only batch size accepted, or None.
-      num_classes: The number of scores, or None if the file does not say.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    can_compile = takes_tensors = False
+
+    def __init__(self, path: str | os.PathLike[str], output: str | int | None = None) -> None:
         self._session = _open_session(Path(path))
         inputs = self._session.get_inputs()
         if len(inputs) != 1 or inputs[0].type not in _DTYPES or len(inputs[0].shape) < 2:
             found = ", ".join(f"{i.name}: {i.type} {i.shape}" for i in inputs)
             raise InputError(f"{path} must take one input, a batch of numbers, but takes {found}.")
-        output = _find_scores(self._session.get_outputs(), path)
-        self._input_name, self._output_name = inputs[0].name, output.name
-        self.dtype = np.dtype(_DTYPES[inputs[0].type])
+        self._input_name, self.dtype = inputs[0].name, np.dtype(_DTYPES[inputs[0].type])
         sizes = _static_sizes(inputs[0].shape)
         self.batch_size, self.shape = sizes[0], sizes[1:]
-        class_axes = [size for size in _static_sizes(output.shape)[1:] if size != 1]
-        self.num_classes = class_axes[0] if len(class_axes) == 1 else None
+        self.files = [Path(path), *_external_data(Path(path))]
 
-    def __call__(self, images: np.ndarray) -> np.ndarray:
+        forms = _describe(self._session.get_outputs(), self.batch_size)
+        if output is None and not any(form.is_float for form in forms.values()):
+            raise InputError(
+                f"{path} returns no scores of shape (batch, classes). Export it with "
+                "its logits or probabilities as a tensor (in skl2onnx, zipmap=False)."
+            )
+        self.choice = OutputChoice(output, may_guess=True)
+        class_axes = [size for size in forms[self.choice.choose(forms)].axes if size != 1]
+        self.num_classes = class_axes[0] if len(class_axes) == 1 else None if class_axes else 2
+
+    def __call__(self, images: np.ndarray, num_rows: int | None = None) -> np.ndarray:
         batch = np.ascontiguousarray(self._arrange(images), self.dtype)
         if self.dtype.kind != "f" and not np.array_equal(batch, self._arrange(images)):
             raise InputError(
                 f"The model takes {self.dtype}, which cannot hold these images. Pass "
                 f"{self.dtype} images, or convert them with preprocess=."
             )
-        return self._session.run([self._output_name], {self._input_name: batch})[0]
+        names = [self.choice.name, *self.choice.rivals]
+        values = self._session.run(names, {self._input_name: batch})
+        return self.choice.pick(dict(zip(names, values, strict=True)), len(batch))
 
     def _arrange(self, images: np.ndarray) -> np.ndarray:
         options = [images]
@@ -87,11 +98,10 @@ def _open_session(path: Path) -> Any:
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     if hasattr(os, "sched_getaffinity"):
         options.intra_op_num_threads = len(os.sched_getaffinity(0))
-    providers = [
-        name
-        for name in ("CUDAExecutionProvider", "CPUExecutionProvider")
-        if name in onnxruntime.get_available_providers()
-    ]
+    providers: list[Any] = ["CPUExecutionProvider"]
+    if "CUDAExecutionProvider" in onnxruntime.get_available_providers():
+        # TF32, its default, rounds away the differences between nearby queries.
+        providers.insert(0, ("CUDAExecutionProvider", {"use_tf32": "0"}))
     try:
         return onnxruntime.InferenceSession(str(path), options, providers=providers)
     except Exception as error:  # Its exception types share no other base.
@@ -99,15 +109,31 @@ def _open_session(path: Path) -> Any:
         raise InputError(f"{path} is not a usable ONNX model: {reason}") from error
 
 
-def _find_scores(outputs: list[Any], path: str | os.PathLike[str]) -> Any:
+def _describe(outputs: list[Any], batch_size: int | None) -> dict[str, Output]:
+    """Short integers count as scores in a file that returns no floats."""
+    has_floats = any(output.type in _SCORE_TYPES for output in outputs)
+    forms = {}
     for output in outputs:
-        is_float = np.dtype(_DTYPES.get(output.type, int)).kind == "f"
-        if is_float and len(output.shape) != 1:  # No axes at all means undeclared.
-            return output
-    raise InputError(
-        f"{path} returns no float scores of shape (batch, classes). Export it with "
-        "its logits or probabilities as a tensor (in skl2onnx, zipmap=False)."
-    )
+        sizes = _static_sizes(output.shape)
+        if not sizes:  # No axes at all means undeclared.
+            sizes = (None, None)
+        elif len(sizes) == 1 and batch_size == 1 and sizes[0] != 1:  # The batch was squeezed away.
+            sizes = (1, *sizes)
+        elif len(sizes) == 1 and batch_size is None and sizes[0] is not None:
+            sizes = (None, None)
+        is_quantized = output.type in _QUANTIZED_SCORE_TYPES and len(sizes) > 1 and not has_floats
+        forms[output.name] = Output(sizes[1:], output.type in _SCORE_TYPES or is_quantized)
+    return forms
+
+
+def _external_data(path: Path) -> list[Path]:
+    """The files that hold the model's tensors. ONNX Runtime does not tell, so the bytes do."""
+    names = set()
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        for end, varint in [(match.end(), match[1]) for match in _LOCATION.finditer(content)]:
+            length = sum((byte & 127) << 7 * place for place, byte in enumerate(varint))
+            names.add(content[end : end + length].decode(errors="replace"))
+    return [path.parent / name for name in sorted(names) if os.path.isfile(path.parent / name)]
 
 
 def _static_sizes(shape: list[int | str | None]) -> tuple[int | None, ...]:

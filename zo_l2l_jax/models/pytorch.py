@@ -1,13 +1,12 @@
-"""PyTorch models and tensors, seen as NumPy.
+"""PyTorch's tensors, seen as NumPy, and its precision.
 
 A user who holds a tensor or a module has imported torch already, so nothing
 here imports it for anyone else.
 """
 
 import contextlib
-import itertools
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -46,36 +45,37 @@ def to_tensor(array: Any, like: Any) -> Any:
     return array.to(device=like.device, dtype=like.dtype)
 
 
-def wrap_module(module: Any) -> Callable[[Any], np.ndarray]:
-    """Returns a function that runs `module` for inference on a batch.
-
-    The batch takes the dtype and device of the module's weights, and keeps its
-    layout and range.
-    """
-    import torch
-
-    tensors = itertools.chain(module.parameters(), module.buffers())
-    weight = next((t for t in tensors if t.is_floating_point()), torch.zeros(()))
-
-    def predict(images: Any) -> np.ndarray:
-        with torch.no_grad(), _evaluation_mode(module):
-            output = module(to_tensor(images, like=weight))
-        if isinstance(output, Mapping) and "logits" in output:
-            output = output["logits"]
-        return to_numpy(output[0] if isinstance(output, tuple | list) else output)
-
-    return predict
-
-
 @contextlib.contextmanager
-def _evaluation_mode(module: Any) -> Iterator[None]:
-    """Stops dropout, and keeps the queries out of batch norm's statistics."""
-    # Frozen TorchScript has no such flag, and an exported program refuses eval().
-    training = [m for m in module.modules() if getattr(m, "training", False)]
-    for part in training:
-        part.training = False
-    try:
+def full_torch_precision() -> Iterator[None]:
+    """Turns off TF32 and bfloat16 products, which cuDNN uses by default, and then restores them."""
+    torch = sys.modules.get("torch")
+    with contextlib.ExitStack() as restore:
+        if torch is not None:
+            _raise_precision(torch, restore)
         yield
-    finally:
-        for part in training:
-            part.training = True
+
+
+def _raise_precision(torch: Any, restore: contextlib.ExitStack) -> None:
+    """PyTorch 2.9 added a setting for each operation. It must agree with the two older ones."""
+    cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
+    operations = []
+    if hasattr(cudnn, "conv"):
+        matmul = torch.backends.cuda.matmul
+        operations = [matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+    for operation in operations:
+        restore.callback(_restore_precision, operation, operation.fp32_precision)
+    # Reading an older setting fails if the user has set the newer ones.
+    with contextlib.suppress(RuntimeError):
+        restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+    with contextlib.suppress(RuntimeError):
+        restore.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+        cudnn.allow_tf32 = False
+    for operation in operations:
+        operation.fp32_precision = "ieee"
+
+
+def _restore_precision(operation: Any, precision: str) -> None:
+    operation.fp32_precision = "none"  # What was inherited from a general setting stays so.
+    if operation.fp32_precision != precision:
+        operation.fp32_precision = precision

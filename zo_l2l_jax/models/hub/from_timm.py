@@ -51,7 +51,7 @@ def resize_and_crop(picture: Image.Image, config: dict[str, Any]) -> np.ndarray:
     picture = picture.resize(tuple(scaled), Image.Resampling[config["interpolation"].upper()])
 
     fill = tuple(round(255 * value) for value in config["mean"][: len(picture.getbands())])
-    canvas = Image.new(picture.mode, tuple(size), fill)
+    canvas = Image.new(picture.mode, tuple(size), fill if mode == "border" else 0)
     corner = np.where(scaled < size, (size - scaled) // 2, -np.round((scaled - size) / 2))
     canvas.paste(picture, (int(corner[0]), int(corner[1])))
     return np.asarray(canvas)

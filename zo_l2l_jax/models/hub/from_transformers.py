@@ -1,6 +1,7 @@
 """Loads a classifier of the transformers library."""
 
 import contextlib
+import importlib.metadata
 from collections.abc import Iterator
 from typing import Any
 
@@ -53,7 +54,17 @@ def load(files: ModelFiles) -> HubClassifier:
     names = [str(name) for _, name in sorted(config.id2label.items())]
     are_placeholders = names == [f"LABEL_{i}" for i in range(len(names))]
     preparation = _measure(processor, getattr(config, "num_channels", 3), files.name)
-    return HubClassifier(network, preparation, files.paths, [] if are_placeholders else names)
+    names = [] if are_placeholders else names
+    return HubClassifier(network, preparation, files.paths, names, _wordnet_ids(names))
+
+
+def _wordnet_ids(names: list[str]) -> list[str]:
+    """ImageNet's folders are named by these. The config lacks them, but timm has the list."""
+    if len(names) == 1000 and names[0].startswith("tench") and "toilet tissue" in names[-1]:
+        with contextlib.suppress(ImportError, OSError):
+            timm = importlib.metadata.distribution("timm")
+            return timm.locate_file("timm/data/_info/imagenet_synsets.txt").read_text().split()
+    return []
 
 
 def _without_unsafe_keys(config: dict[str, Any]) -> dict[str, Any]:
@@ -72,7 +83,7 @@ def _measure(processor: Any, channels: int, name: str) -> Preparation:
     """
 
     def process(picture: Image.Image) -> np.ndarray:
-        pixels = np.atleast_3d(picture)
+        pixels = np.atleast_3d(np.asarray(picture))
         batch = processor(pixels, input_data_format="channels_last", return_tensors="np")
         return batch["pixel_values"][0].transpose(1, 2, 0).astype(np.float64)
 

@@ -29,7 +29,8 @@ def load_hub_model(name: str) -> "HubClassifier":
         raise
     except ImportError as error:
         raise InputError(
-            f"{name} needs the hub extra ({_first_line(error)}): pip install 'zo-l2l-jax[hub]'."
+            f"{name} needs the hub extra ({_first_line(error)}): pip install 'zo-l2l-jax[hub]'. "
+            "If that is installed, remove or replace a torchvision that does not match PyTorch."
         ) from error
     except Exception as error:  # The libraries raise many types on a bad config or bad weights.
         raise InputError(

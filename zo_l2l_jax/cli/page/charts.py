@@ -1,0 +1,54 @@
+"""Accuracy as falling steps, in coordinates from 0 to 100 with the origin at the top left."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from matplotlib.ticker import MaxNLocator
+
+from zo_l2l_jax.cli.records import Record
+
+
+class Chart(NamedTuple):
+    """`path` is SVG's; `ticks` are the places and the texts on the horizontal axis."""
+
+    title: str
+    axis: str
+    path: str
+    ticks: list[tuple[float, str]]
+
+
+def against_queries(records: list[Record], max_queries: int) -> Chart:
+    end = max(max_queries, 2)
+    steps = (1, 3) if end <= 1000 else (1,)
+    ticks = [step * 10**power for power in range(len(str(end))) for step in steps]
+    ticks = [tick for tick in ticks if math.log(tick, end) < 0.9]
+
+    def place(queries: float) -> float:
+        return 100 * math.log(queries, end)
+
+    return Chart(
+        "Robust accuracy against queries",
+        "Queries an image (logarithmic)",
+        _steps(records, lambda record: place(record.first_success)),
+        [(place(tick), f"{tick:,}") for tick in (*ticks, end)],
+    )
+
+
+def against_distortion(records: list[Record], norm: str) -> Chart:
+    greatest = max((record.distortion for record in records if record.history), default=0) or 1
+    ticks = [float(tick) for tick in MaxNLocator(5).tick_values(0, 1.02 * greatest)]
+    return Chart(
+        "Robust accuracy against distortion",
+        f"{norm} distortion allowed, with values in 0..1",
+        _steps(records, lambda record: 100 * record.distortion / ticks[-1]),
+        [(100 * tick / ticks[-1], f"{tick:g}") for tick in ticks],
+    )
+
+
+def _steps(records: list[Record], place: Callable[[Record], float]) -> str:
+    """Starts from the clean accuracy, and falls by one image at each success."""
+    wrong = sum(record.status == "misclassified" for record in records)
+    places = sorted(place(record) for record in records if record.history)
+    falls = (f"H{x:.2f}V{100 * (wrong + n) / len(records):.2f}" for n, x in enumerate(places, 1))
+    return f"M0 {100 * wrong / len(records):.2f}{''.join(falls)}H100"

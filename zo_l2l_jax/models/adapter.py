@@ -1,0 +1,52 @@
+"""What every kind of model has in common."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zo_l2l_jax.models.outputs import OutputChoice
+
+
+class Adapter:
+    """Maps a batch to the model's answer, and says what the model declares about itself.
+
+    This class serves any function. Other kinds of model override what they know.
+
+    Attributes:
+      can_compile: whether the model may be a JAX function.
+      takes_tensors: whether batches should be PyTorch tensors if the user's images are.
+      shape: that of one input, with None for axes of any size; empty if unknown.
+      dtype: that of the input.
+      batch_size: the only batch size accepted, or None.
+      num_classes: the number of classes, or None if the model does not say.
+      class_names: in the order of the scores, or empty.
+      class_ids: other names for the same classes, or empty.
+      files: all files whose content decides the model's answers.
+      fit_picture: resizes and crops one uint8 picture, channels last, to `shape`; or None. A model
+        that has this takes plain pixels, and normalises them itself.
+      choice: which of the model's outputs holds its scores.
+    """
+
+    can_compile = True
+    takes_tensors = True
+    shape: tuple[int | None, ...] = ()
+    dtype: np.dtype = np.dtype(np.float32)
+    batch_size: int | None = None
+    num_classes: int | None = None
+    class_names: Sequence[str] = ()
+    class_ids: Sequence[str] = ()
+    files: Sequence[Path] = ()
+    fit_picture: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def __init__(self, predict: Callable[[Any], Any], output: str | int | None = None) -> None:
+        self._predict, self.choice = predict, OutputChoice(output)
+
+    def __call__(self, batch: Any, num_rows: int | None = None) -> Any:
+        """`num_rows` is the number of images, for a batch that is no array."""
+        return self.choice.pick(self._predict(batch), num_rows or len(batch))
+
+    def fit_images(self, images: Any) -> Any:
+        """The user's images as they are to be attacked."""
+        return images

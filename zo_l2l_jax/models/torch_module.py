@@ -1,0 +1,73 @@
+"""A PyTorch module as a model."""
+
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from zo_l2l_jax.models import pytorch
+from zo_l2l_jax.models.adapter import Adapter
+from zo_l2l_jax.models.outputs import OutputChoice
+
+
+class TorchModel(Adapter):
+    """Runs a module for inference, on the device of its weights, and leaves it as it was.
+
+    Floats take the dtype of the weights. Integers stay integers, since a module may scale its input
+    by its dtype, unless the module cannot work on them.
+    """
+
+    can_compile = False
+
+    def __init__(self, module: Any, output: str | int | None = None) -> None:
+        import torch
+
+        from zo_l2l_jax.models.torch_guards import ModuleState
+
+        self._module, self._state = module, ModuleState(module)
+        self.choice = OutputChoice(output, may_guess=True)
+        tensors = itertools.chain(module.parameters(), module.buffers())
+        self._weight = next((t for t in tensors if t.is_floating_point()), torch.zeros(()))
+        self._takes_integers: bool | None = None
+
+    def __call__(self, batch: Any, num_rows: int | None = None) -> np.ndarray:
+        import torch
+
+        if not pytorch.is_tensor(batch) and np.asarray(batch).dtype.kind in "iub":
+            batch = torch.from_numpy(np.array(batch, order="C"))
+        are_integers = pytorch.is_tensor(batch) and not batch.is_floating_point()
+        if are_integers and self._takes_integers is None:
+            answer = self._try_integers(batch)
+        elif are_integers and self._takes_integers:
+            answer = self._run(batch.to(self._weight.device))
+        else:
+            answer = self._run(pytorch.to_tensor(batch, like=self._weight))
+        return pytorch.to_numpy(self.choice.pick(answer, len(batch)))
+
+    def _run(self, batch: Any) -> Any:
+        import torch
+
+        with torch.no_grad(), self._state.evaluating():
+            return self._module(batch)
+
+    def _try_integers(self, batch: Any) -> Any:
+        import torch
+
+        from zo_l2l_jax.models.torch_guards import OverflowWatch
+
+        watch = OverflowWatch(batch.dtype)
+        try:
+            with torch.no_grad(), self._state.evaluating(), watch:
+                answer = self._module(batch.to(self._weight.device, copy=True))
+            self._takes_integers = True
+        except Exception:  # Whatever else is wrong will be raised again.
+            answer = self._run(pytorch.to_tensor(batch, like=self._weight))
+            self._takes_integers = False
+            if watch.saw_overflow:
+                warnings.warn(
+                    f"The module's arithmetic overflows on {batch.dtype}, so it is given the same "
+                    "values as floats. Convert them with preprocess= to say what it takes.",
+                    stacklevel=2,
+                )
+        return answer
