@@ -17,9 +17,14 @@ import zo_l2l_jax as zo
 from benchmarks.speed.timing import time_in_turn
 from zo_l2l_jax.data import load_dataset
 
-_NUM_IMAGES = flags.DEFINE_integer("num_images", 4, "The images of one call.")
-_MAX_QUERIES = flags.DEFINE_integer("max_queries", 2100, "For each image.")
-_BATCH_SIZES = (21, 84, 336)
+_NUM_IMAGES = flags.DEFINE_integer("num_images", 8, "The images of one call.")
+_MAX_QUERIES = flags.DEFINE_integer("max_queries", 4200, "For each image.")
+_BATCH_SIZES = (21, 84)
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "chunk_size=4": {"chunk_size": 4},
+    "compiled=False": {"compiled": False},
+}
 
 
 class LeNet(nn.Module):
@@ -43,13 +48,12 @@ def main(_: list[str]) -> None:
     count = _NUM_IMAGES.value * _MAX_QUERIES.value // _BATCH_SIZES[-1] * _BATCH_SIZES[-1]
     queries = {}
 
-    def attack(name: str, batch: Any) -> None:
-        queries[name] = zo.attack(network, batch, max_queries=_MAX_QUERIES.value).queries.sum()
+    def attack(name: str) -> None:
+        options = {"max_queries": _MAX_QUERIES.value, **_OPTIONS[name]}
+        queries[name] = zo.attack(network, images[: _NUM_IMAGES.value], **options).queries.sum()
 
-    attacked = images[: _NUM_IMAGES.value]
     calls: dict[str, Callable[[], Any]] = {
-        "host loop": functools.partial(attack, "host loop", attacked),
-        "compiled": functools.partial(attack, "compiled", jnp.asarray(attacked)),
+        name: functools.partial(attack, name) for name in _OPTIONS
     }
     bare = {
         f"alone, batches of {size}": functools.partial(
@@ -59,10 +63,12 @@ def main(_: list[str]) -> None:
     }
     timings = time_in_turn(calls | bare, repeats=2)
     rates = {name: queries.get(name, count) / timing.seconds for name, timing in timings.items()}
-    fastest = max(rates[name] for name in bare)
+    same_batches = rates[next(iter(bare))]
     for name, rate in rates.items():
         compiling = timings[name].compile_seconds
-        print(f"{name:24}{rate:8,.0f} a second{rate / fastest:6.2f}{compiling:6.1f} s compiling")
+        print(
+            f"{name:24}{rate:8,.0f} a second{rate / same_batches:6.2f}{compiling:6.1f} s compiling"
+        )
 
 
 if __name__ == "__main__":

@@ -125,6 +125,17 @@ def test_three_devices_give_the_single_device_result(tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "images.npy"), host_attack().images)
 
 
+def test_a_jitted_model_gives_the_same_images_compiled_or_with_overlapping_searches():
+    jitted, called = jax.jit(lambda x: logits(x / 255)), []
+    alone = run(lambda x: logits(x / 255), PIXELS, stop_at=np.inf)
+    overlapping = run(lambda x: called.append(len(x)) or jitted(x), PIXELS, stop_at=np.inf)
+    assert overlapping.queries.sum() == sum(called) and called[:4] == [1, 21, 1, 21]
+    assert Model(jitted, PIXELS).compiled
+    for result in (overlapping, run(jitted, PIXELS, stop_at=np.inf)):
+        assert isinstance(result.images, np.ndarray)
+        np.testing.assert_array_equal(result.images, alone.images)
+
+
 def test_flag_keeps_jax_images_on_the_host():
     def numpy_only(images):
         assert isinstance(images, np.ndarray)

@@ -31,7 +31,11 @@ from zo_l2l_jax.models.model import Model, wants_compiling
 from zo_l2l_jax.pretrained.loader import pretrained
 
 
-@sparing_the_gpu(unless=lambda predict, images, *_, **k: wants_compiling(images, k.get("compiled")))
+def _is_compiled(predict: Any, images: Any, *_: Any, **options: Any) -> bool:
+    return wants_compiling(predict, images, options.get("preprocess"), options.get("compiled"))
+
+
+@sparing_the_gpu(unless=_is_compiled)
 def attack(
     predict: Any,
     images: Any,
@@ -86,7 +90,7 @@ def attack(
       layout: "NHWC" or "NCHW", if the shape of `images` does not show it.
       batch_size: the only batch size that `predict` takes. Rows that fill a batch are queries too.
       compiled: whether to compile the search, model included. By default, if `images` is a JAX
-        array; otherwise `predict` is called with NumPy arrays.
+        array or `predict` is jitted; otherwise `predict` is called with NumPy arrays.
       chunk_size: how many images are attacked side by side: their queries share a call of
         `predict` or, when compiled, a device.
       first_index: the position of `images[0]` in a data set that is attacked in parts.

@@ -1,7 +1,9 @@
 """Taking cases through their searches, with the model outside or inside the compiled program."""
 
+import collections
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -20,6 +22,7 @@ from zo_l2l_jax.models.model import Model
 Outcome = tuple[Case, Findings, np.ndarray]
 
 _SINGLE_POINTS_A_CALL = 16
+_BLOCKS_AT_ONCE = 2  # On one CPU device, whose threads a single search cannot keep busy.
 _VALUES_PER_CHUNK = 250_000  # By default, a device attacks no more image values side by side.
 _IMAGES_PER_DEVICE = 8  # In a block. Their searches differ in length, which evens out over a few.
 
@@ -41,7 +44,11 @@ class HostRunner:
     def run(self, cases: Iterable[Case], max_steps: int) -> Iterator[Outcome]:
         trails: dict[Case, list[np.ndarray]] = {}
         jobs = ((case, self._attack.on(case.problem)) for case in cases)
-        for case, run, report, is_running in host_loop(jobs, self._answer, self._width):
+        first = list(itertools.islice(jobs, 1))  # Opening it has shown what the model returns.
+        # A JAX model is quick and free, so it pays to have two images' steps overlap.
+        overlap = self._model.returns_jax_arrays
+        steps = host_loop(itertools.chain(first, jobs), self._answer, self._width, overlap)
+        for case, run, report, is_running in steps:
             trails.setdefault(case, []).append(np.array(report))
             if not is_running:
                 yield case, jax.device_get(run.record), np.stack(trails.pop(case))
@@ -71,18 +78,31 @@ class CompiledRunner:
         self.step_cost, self.idle_rows = model.cost(attack.given.num_points), 0
 
     def run(self, cases: Iterable[Case], max_steps: int) -> Iterator[Outcome]:
-        cases = iter(cases)
-        while block := list(itertools.islice(cases, len(self._places))):
-            steps, findings, trails = self._search([case.problem for case in block], max_steps)
-            chunks = steps.reshape(-1, self._chunk_size)
-            self.idle_rows += int((chunks.max(1, keepdims=True) - chunks).sum()) * self.step_cost
-            for case, place in zip(block, self._places, strict=False):
-                case.queries += int(steps[place]) * self.step_cost
-            for case, place in zip(block, self._places, strict=False):
-                own = jax.tree.map(lambda leaf, place=place: leaf[place], findings)
-                yield case, own, trails[place, : steps[place]]
+        cases, started = iter(cases), collections.deque[tuple[list[Case], Future]]()
+        is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+        threads = ThreadPoolExecutor(_BLOCKS_AT_ONCE)
+        try:
+            while block := list(itertools.islice(cases, len(self._places))):
+                search = self._search([case.problem for case in block], max_steps)
+                started.append((block, threads.submit(search)))
+                if len(started) >= (_BLOCKS_AT_ONCE if is_one_cpu else 1):
+                    yield from self._outcomes(*started.popleft())
+            for entry in started:
+                yield from self._outcomes(*entry)
+        finally:
+            threads.shutdown(wait=False)
 
-    def _search(self, problems: list[Problem], max_steps: int) -> Any:
+    def _outcomes(self, block: list[Case], search: Future) -> Iterator[Outcome]:
+        steps, findings, trails = search.result()
+        chunks = steps.reshape(-1, self._chunk_size)
+        self.idle_rows += int((chunks.max(1, keepdims=True) - chunks).sum()) * self.step_cost
+        for case, place in zip(block, self._places, strict=False):
+            case.queries += int(steps[place]) * self.step_cost
+            own = jax.tree.map(lambda leaf, place=place: leaf[place], findings)
+            yield case, own, trails[place, : steps[place]]
+
+    def _search(self, problems: list[Problem], max_steps: int) -> Callable[[], Any]:
+        """Traces and compiles in the caller's thread, which has the user's JAX settings."""
         # Problems of no steps fill the block, which saves compiling for a second shape.
         idle = problems[0]._replace(num_steps=np.int32(0), cautious_steps=np.int32(0))
         problems = problems + [idle] * (len(self._places) - len(problems))
@@ -93,7 +113,8 @@ class CompiledRunner:
         attack = Attack(attack.given, attack.goal, attack.domain, model=model)
         capacity = max(256, 1 << (max_steps - 1).bit_length())  # Similar budgets share a program.
         sizes = {"max_steps": capacity, "chunk_size": self._chunk_size}
-        return parallel.fetch(compiled(search_all, (attack, block), **sizes)(attack, block))
+        program = compiled(search_all, (attack, block), **sizes).lower(attack, block).compile()
+        return lambda: parallel.fetch(program(attack, block))
 
 
 def search_all(

@@ -22,7 +22,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def compiled(function: Callable[..., Any], like: Any, **static: Hashable) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], like: Any, **static: Hashable) -> Any:
     """`jit(function)`, for arguments that have the form of the pytree `like`.
 
     `jax.jit` would keep thousands of programs alive. This keeps those used last.

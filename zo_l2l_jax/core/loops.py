@@ -1,7 +1,10 @@
 """The two ways to repeat a step: inside a compiled program, or from Python."""
 
+import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -50,45 +53,59 @@ class Progress(NamedTuple):
     is_running: bool
 
 
-class _Waiting(NamedTuple):
+@dataclasses.dataclass
+class _Waiting:
     """A job that has asked for a batch."""
 
     job: Job
     advance: Callable[..., Any]
     run: Run
     batch: Any
+    device: Any  # The caller's default, which a thread does not inherit.
+
+    def take(self, answers: Any) -> tuple[Any, bool]:
+        """Takes a step, and returns its report and whether the job still runs."""
+        with jax.default_device(self.device):
+            advanced = self.advance(self.job, self.run, self.batch, answers)
+        self.batch, self.run, report, is_running = advanced
+        return report, bool(is_running)
 
 
 def host_loop(
-    jobs: Iterable[tuple[Any, Job]], answer: Callable[[dict[Any, Any]], list[Any]], width: int = 1
+    jobs: Iterable[tuple[Any, Job]],
+    answer: Callable[[dict[Any, Any]], list[Any]],
+    width: int = 1,
+    overlap: bool = False,
 ) -> Iterator[Progress]:
     """Compiles only the optimizers' steps, and has Python answer their batches.
 
     Args:
       jobs: names and jobs, which must be pytrees. The next is taken when a place is free.
-      answer: gets the batches of all running jobs by name, and returns their answers in order.
-      width: how many jobs run side by side.
+      answer: gets the batches of a group of jobs by name, and returns their answers in order.
+      width: how many jobs a group has.
+      overlap: whether two groups take turns, one stepping in a thread while the other is answered.
     """
-    jobs, waiting = iter(jobs), dict[Any, _Waiting]()
-    while True:
-        while len(waiting) < width and (entry := next(jobs, None)):
-            name, job = entry[0], jax.device_put(entry[1])
-            batch, run, is_running = compiled(begin, job)(job)
-            if is_running:
-                waiting[name] = _Waiting(job, compiled(_advance, job), run, batch)
-        if not waiting:
-            return
-        answers = answer({name: each.batch for name, each in waiting.items()})
-        # All steps are under way before the first is waited for.
-        advanced = [
-            (name, each, each.advance(each.job, each.run, each.batch, answered))
-            for (name, each), answered in zip(waiting.items(), answers, strict=True)
-        ]
-        for name, each, (batch, run, report, is_running) in advanced:
-            waiting[name] = each._replace(run=run, batch=batch)
-            if not is_running:
-                del waiting[name]
-            yield Progress(name, run, report, name in waiting)
+    jobs, device = iter(jobs), jax.config.jax_default_device  # type: ignore[attr-defined]
+    groups: list[dict[Any, _Waiting]] = [{} for _ in range(1 + overlap)]
+    outcomes: dict[Any, Callable[[], tuple[Any, bool]]] = {}
+    with ThreadPoolExecutor(1) as thread:
+        for group in itertools.cycle(groups):
+            for name, each in list(group.items()):
+                report, is_running = outcomes.pop(name)()
+                if not is_running:
+                    del group[name]
+                yield Progress(name, each.run, report, is_running)
+            while len(group) < width and (entry := next(jobs, None)):
+                name, job = entry[0], jax.device_put(entry[1])
+                batch, run, is_running = compiled(begin, job)(job)
+                if is_running:
+                    group[name] = _Waiting(job, compiled(_advance, job), run, batch, device)
+            if not any(groups):
+                return
+            answers = answer({name: each.batch for name, each in group.items()}) if group else []
+            for (name, each), answered in zip(group.items(), answers, strict=True):
+                take = functools.partial(each.take, answered)
+                outcomes[name] = thread.submit(take).result if overlap else take
 
 
 def begin(job: Job) -> tuple[Any, Run, Any]:

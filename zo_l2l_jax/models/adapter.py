@@ -15,6 +15,7 @@ class Adapter:
     This class serves any function. Other kinds of model override what they know.
 
     Attributes:
+      function: the callable that is adapted.
       can_compile: whether the model may be a JAX function.
       takes_tensors: whether batches should be PyTorch tensors if the user's images are.
       shape: that of one input, with None for axes of any size; empty if unknown.
@@ -41,11 +42,11 @@ class Adapter:
     fit_picture: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, predict: Callable[[Any], Any], output: str | int | None = None) -> None:
-        self._predict, self.choice = predict, OutputChoice(output)
+        self.function, self.choice = predict, OutputChoice(output)
 
     def __call__(self, batch: Any, num_rows: int | None = None) -> Any:
         """`num_rows` is the number of images, for a batch that is no array."""
-        return self.choice.pick(self._predict(batch), num_rows or len(batch))
+        return self.choice.pick(self.function(batch), num_rows or len(batch))
 
     def fit_images(self, images: Any) -> Any:
         """The user's images as they are to be attacked."""

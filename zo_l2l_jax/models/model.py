@@ -23,6 +23,7 @@ class Model:
 
     Attributes:
       compiled: whether the model is a JAX function, to be run under `jit`.
+      returns_jax_arrays: whether it did so when last called from Python.
       adapter: what the model declares about itself.
     """
 
@@ -42,7 +43,10 @@ class Model:
             raise InputError("JAX cannot compile this kind of model. Leave out compiled=True.")
         if single_score not in (None, *MEANINGS):
             raise InputError(f"single_score is {single_score!r}. Use 'probability' or 'logit'.")
-        self.compiled = adapter.can_compile and wants_compiling(images, compiled)
+        self.compiled = adapter.can_compile and wants_compiling(
+            adapter, images, preprocess, compiled
+        )
+        self.returns_jax_arrays = False
         self._preprocess = preprocess or (lambda batch: batch)
         self._batch_size = batch_size or adapter.batch_size
         takes_tensors = pytorch.is_tensor(images) and adapter.takes_tensors and not self.compiled
@@ -100,7 +104,9 @@ class Model:
         with self._guard(batch), pytorch.full_torch_precision(), gpu_memory.on_users_device():
             if self._tensor is not None:
                 batch = pytorch.to_tensor(batch, like=self._tensor)
-            scores = pytorch.to_numpy(self.adapter(self._preprocess(batch), size))
+            answer = self.adapter(self._preprocess(batch), size)
+            self.returns_jax_arrays = isinstance(answer, jax.Array)
+            scores = pytorch.to_numpy(answer)
         return self._as_matrix(scores, size)
 
     def _as_matrix(self, answer: Any, num_rows: int) -> Any:
@@ -139,8 +145,13 @@ class Model:
         self._sizes_that_work.add(len(batch))
 
 
-def wants_compiling(images: Any, compiled: bool | None) -> bool:
-    return holds_jax_arrays(images) if compiled is None else compiled
+def wants_compiling(predict: Any, images: Any, preprocess: Any, compiled: bool | None) -> bool:
+    """Unless the user says, that is if the images are JAX's or the model is sure to be traceable."""
+    if compiled is not None:
+        return compiled
+    is_jitted = isinstance(getattr(predict, "function", predict), jax.stages.Wrapped)
+    fits_jax = isinstance(images, np.ndarray) and images.dtype.itemsize <= 4
+    return holds_jax_arrays(images) or (is_jitted and fits_jax and preprocess is None)
 
 
 def holds_jax_arrays(images: Any) -> bool:

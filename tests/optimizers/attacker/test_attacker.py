@@ -7,6 +7,12 @@ import scipy.optimize
 import zo_l2l_jax as zo
 from zo_l2l_jax.optimizers.attacker import estimator
 from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.attacker.random_words import random_words
+
+
+def test_the_unrolled_generator_draws_jaxs_bits():
+    key = jax.random.key(7)
+    np.testing.assert_array_equal(random_words(key, 99), jax.random.bits(key, (99,), jnp.uint32))
 
 
 def test_filter_recovers_each_gradient_from_fewer_probes_a_step_than_values():

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attacker.geometry import cell_size
+from zo_l2l_jax.optimizers.attacker.random_words import random_words
 
 NUM_PROBES = 20  # At most 31: the bits of one random word are a value's signs.
 
@@ -68,7 +69,7 @@ def _draw_words(key: jax.Array, shape: tuple[int, ...]) -> list[jax.Array]:
     ]
     # One draw for all compiles much faster than one for each.
     ends = list(itertools.accumulate(map(math.prod, grids)))
-    *parts, shifts = jnp.split(jax.random.bits(key, (ends[-1] + 2,), jnp.uint32), ends)
+    *parts, shifts = jnp.split(random_words(key, ends[-1] + 2), ends)
     words = []
     for part, grid, (cells, _) in zip(parts, grids, PATTERNS, strict=True):
         side = cells * cell
