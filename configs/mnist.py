@@ -19,7 +19,7 @@ def get_config(variant: str = "") -> ConfigDict:
     words = parse_variant(variant, "paper", "cheng", "reference", "authors")
     config = attack_config("mnist", default_source="embedded", distortion_weight=0.1)
     config.optimizers += ("attacker",)
-    config.num_images, config.num_trials = (100, 10) if "paper" in words else (20, 2)
+    config.num_images, config.num_trials = (100, 10) if "paper" in words else (20, 1)
     config.tuned = tuned(6.0, 8.0, (10.0, 0.9, 0.996), szvr_g=2.0, no_update=4.0, guided_es=0.9)
     config.train.update_rnn.update(num_episodes=160, learning_rate=0.005)
     config.train.query_rnn.update(num_episodes=96, learning_rate=0.004)
@@ -29,8 +29,6 @@ def get_config(variant: str = "") -> ConfigDict:
         config.victim = "mnist_cheng"
         config.validation.update(num_problems=6, real_queries=False)
         config.tuned.zo_signsgd.delta, config.tuned.zo_adam.b2 = 10.0, 0.999
-        if "paper" not in words:
-            config.num_trials = 1
     if "reference" in words:
         folder = os.environ.get("ZO_L2L_SHARED")
         if not folder:

@@ -1,23 +1,17 @@
 """Compares optimizers at attacking a classifier: `python -m experiments.attack --config=mnist`."""
 
-from typing import Any
 
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.runtime import plot_style as style
 from zo_l2l_jax.runtime.workdir import Workdir
-from zo_l2l_jax.tasks.base import Report
 
 from .evaluation import comparison
 from .evaluation.problems import load_problems
 from .evaluation.runs import evaluate
 from .plots import images
 from .runtime.launch import launch
-
-
-def observe_image(task: Any, problem: Any, before: Any, after: Any) -> Report:
-    return {"image": task.images(problem, before.x[None])[0]}
 
 
 def main(config: ConfigDict, workdir: Workdir) -> None:
@@ -28,9 +22,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
 
     trajectories = {}
     for name in runs:
-        shown = evaluate(
-            config, workdir, problems.first(1), name, num_trials=1, observe=observe_image
-        )
+        shown = evaluate(config, workdir, problems.first(1), name, num_trials=1, keep_images=True)
         trajectories[name] = {field: values[0, 0] for field, values in shown.reports.items()}
     picture = images.over_steps(trajectories, problems.stack.label[0])
     workdir.write_bytes("adversarial_images.png", style.to_png(picture))

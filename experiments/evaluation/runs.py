@@ -43,13 +43,16 @@ def evaluate(
     *,
     num_trials: int | None = None,
     observe: Observer | None = None,
+    keep_images: bool = False,
     **changes: Any,
 ) -> Runs:
     """Runs the optimizer that the config knows as `name`, with `changes` to its settings."""
     recipe = make_recipe(config, name, problems.dimension, **changes)
     if name == ATTACKER:
         problems = problems._replace(task=MarginAttack(problems.task.victim, **config.attack))
-    return run_recipe(config, problems, recipe, num_trials, observe, workdir.chunks, name)
+    return run_recipe(
+        config, problems, recipe, num_trials, observe, workdir.chunks, name, keep_images
+    )
 
 
 def run_recipe(
@@ -60,26 +63,38 @@ def run_recipe(
     observe: Observer | None = None,
     folder: Path | None = None,
     title: str | None = None,
+    keep_images: bool = False,
 ) -> Runs:
     """Runs in chunks, kept in `folder` if there is one, with a progress bar if there is a title."""
     require_positive(config, "num_trials", "num_steps")
     count, num_trials = len(problems.ids), num_trials or config.num_trials
     chunk_size = config.chunk_size or default_chunk_size()
+    chunk_size = min(chunk_size, -(-count * num_trials // jax.device_count()))
     width = jax.device_count() * chunk_size
     size = min(-(-_MIN_RUNS_PER_CHUNK // width) * width, count * num_trials)
     options = {"num_steps": config.num_steps, "observe": observe}
-    fingerprint = _fingerprint(recipe, problems.task, config.seed, **options)
+    fingerprint = (
+        _fingerprint(recipe, problems.task, config.seed, **options) + "+images" * keep_images
+    )
+
+    def run_piece(stack: Any, run_ids: np.ndarray, rows: np.ndarray) -> Reports:
+        """One run for each place on the devices, so that every number of runs shares a program."""
+        stack, run_ids = jax.tree.map(lambda leaf: leaf[rows], (stack, run_ids))
+        arguments = (recipe, problems.task, stack, config.seed, run_ids)
+        reports = rollouts(*arguments, **options, chunk_size=chunk_size)
+        return jax.device_get({k: v for k, v in reports.items() if keep_images or k != "image"})
 
     def run_chunk(runs: np.ndarray) -> Reports:
-        # A short last chunk is filled up, so that it needs no compilation of its own.
+        # A chunk's name is made from a full one, even if it is the short last.
         trials, rows = np.divmod(np.resize(runs, size), count)
         stack = jax.tree.map(lambda leaf: leaf[rows], problems.stack)
         run_ids = np.stack([problems.ids[rows], trials], axis=1)
         path = folder and folder / f"{_digest((stack, run_ids), fingerprint)}.npz"
         reports = _load_chunk(path) if path else {}
         if on_any_host(not reports):
-            arguments = (recipe, problems.task, stack, config.seed, run_ids)
-            reports = jax.device_get(rollouts(*arguments, **options, chunk_size=chunk_size))
+            places = np.resize(np.arange(len(runs)), (-(-len(runs) // width), width))
+            pieces = [run_piece(stack, run_ids, rows) for rows in places]
+            reports = jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
             if path and jax.process_index() == 0:
                 _save_chunk(path, reports)
         return {field: values[: len(runs)] for field, values in reports.items()}

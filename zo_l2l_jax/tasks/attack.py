@@ -91,6 +91,7 @@ class ImageAttack:
             "margin": margins[0],
             "l1": distortion(images[:1], problem.image, NORMS["l1"])[0],
             "prediction": scores[0].argmax(),
+            "image": images[0],
         }
         return self._feedback(problem, scores, losses), report
 
