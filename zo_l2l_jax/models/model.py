@@ -146,7 +146,7 @@ class Model:
 
 
 def wants_compiling(predict: Any, images: Any, preprocess: Any, compiled: bool | None) -> bool:
-    """Unless the user says, that is if the images are JAX's or the model is sure to be traceable."""
+    """By default, if the images are JAX's or the model is sure to be traceable."""
     if compiled is not None:
         return compiled
     is_jitted = isinstance(getattr(predict, "function", predict), jax.stages.Wrapped)
