@@ -1,6 +1,5 @@
 """Compares optimizers at attacking a classifier: `python -m experiments.attack --config=mnist`."""
 
-
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
