@@ -104,7 +104,7 @@ def _from_arrays(arrays: np.ndarray, config: ConfigDict, model: Adapter) -> Inpu
         notes.append("The images were rounded to 8 bits, as a PNG holds them.")
 
     def read(position: int) -> np.ndarray:
-        shape = fitting.shape or (*pictures.shape[1:3], 3)
+        shape = fitting.shape or (pictures.shape[1], pictures.shape[2], 3)
         return fitting.fit(image_folder.fit_pixels(pictures[position], shape))
 
     return Inputs(names, read, notes, preprocess=fitting.preprocess)

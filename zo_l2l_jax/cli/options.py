@@ -1,6 +1,7 @@
 """The flags of `zo-l2l attack --model`."""
 
 import fractions
+import re
 from typing import Any
 
 from absl import flags
@@ -16,9 +17,10 @@ _FLAGS_FOR_ARGUMENTS = {
     "bounds=(low, high), as numbers or one per channel": "--bounds=low,high",
     "bounds=(low, high)": "--bounds=low,high",
     "single_score='logit'": "--single_score=logit",
-    **{f" {name}=": f" --{name}" for name in ("batch_size", "output", "single_score")},
-    **{f"{name} is": f"--{name} is" for name in ("epsilon", "max_queries")},
 }
+_SAME_NAMES = re.compile(
+    r"(?<= )(batch_size|output|single_score)=|(?<![-\w])(epsilon|max_queries)(?= is |\.$)"
+)
 
 
 def define_flags(values: flags.FlagValues) -> list[str]:
@@ -82,7 +84,7 @@ def with_numbers(config: ConfigDict) -> ConfigDict:
 def naming_flags(message: str) -> str:
     for argument, flag in _FLAGS_FOR_ARGUMENTS.items():
         message = message.replace(argument, flag)
-    return message.replace("----", "--")
+    return _SAME_NAMES.sub(lambda match: f"--{match[1] or match[2]}", message)
 
 
 def threat_in_words(config: ConfigDict) -> str:

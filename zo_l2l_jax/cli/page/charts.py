@@ -37,7 +37,9 @@ def against_queries(records: list[Record], max_queries: int) -> Chart:
 
 def against_distortion(records: list[Record], norm: str) -> Chart:
     greatest = max((record.distortion for record in records if record.history), default=0) or 1
-    ticks = [float(tick) for tick in MaxNLocator(5).tick_values(0, 1.02 * greatest)]
+    ticks = [
+        float(tick) for tick in MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(0, 1.02 * greatest)
+    ]
     return Chart(
         "Robust accuracy against distortion",
         f"{norm} distortion allowed, with values in 0..1",

@@ -31,7 +31,10 @@ def load(files: ModelFiles) -> HubClassifier:
 
     config = network.pretrained_cfg
     channels, height, width = config["input_size"]
-    mean, std = (np.resize(config[key], channels) for key in ("mean", "std"))
+    mean, std = (
+        np.array(values) if len(values) == channels else np.full(channels, np.mean(values))
+        for values in (config["mean"], config["std"])
+    )
     resize = functools.partial(resize_and_crop, config=config)
     preparation = Preparation((height, width, channels), resize, np.diag(1 / std), -mean / std)
     return HubClassifier(network, preparation, files.paths, *_classes(timm, network))
