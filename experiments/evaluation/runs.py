@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from zo_l2l_jax.core.files import write_atomically
-from zo_l2l_jax.core.parallel import default_chunk_size
+from zo_l2l_jax.core.parallel import default_chunk_size, fetch
 from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, meet_hosts, on_any_host
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.attack import MarginAttack
@@ -77,12 +77,12 @@ def run_recipe(
         _fingerprint(recipe, problems.task, config.seed, **options) + "+images" * keep_images
     )
 
-    def run_piece(stack: Any, run_ids: np.ndarray, rows: np.ndarray) -> Reports:
+    def run_piece(stack: Any, run_ids: np.ndarray, rows: np.ndarray) -> Any:
         """One run for each place on the devices, so that every number of runs shares a program."""
         stack, run_ids = jax.tree.map(lambda leaf: leaf[rows], (stack, run_ids))
         arguments = (recipe, problems.task, stack, config.seed, run_ids)
-        reports = rollouts(*arguments, **options, chunk_size=chunk_size)
-        return jax.device_get({k: v for k, v in reports.items() if keep_images or k != "image"})
+        reports = rollouts(*arguments, **options, chunk_size=chunk_size, gather=False)
+        return {field: v for field, v in reports.items() if keep_images or field != "image"}
 
     def run_chunk(runs: np.ndarray) -> Reports:
         # A chunk's name is made from a full one, even if it is the short last.
@@ -93,7 +93,7 @@ def run_recipe(
         reports = _load_chunk(path) if path else {}
         if on_any_host(not reports):
             places = np.resize(np.arange(len(runs)), (-(-len(runs) // width), width))
-            pieces = [run_piece(stack, run_ids, rows) for rows in places]
+            pieces = fetch([run_piece(stack, run_ids, rows) for rows in places])
             reports = jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
             if path and jax.process_index() == 0:
                 _save_chunk(path, reports)

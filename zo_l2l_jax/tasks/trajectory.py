@@ -85,7 +85,7 @@ def rollout(
     return jax.tree.map(lambda stacked: stacked[moving_rounds], reports)
 
 
-@functools.partial(jax.jit, static_argnames=("num_steps", "observe", "chunk_size"))
+@functools.partial(jax.jit, static_argnames=("num_steps", "observe", "chunk_size", "gather"))
 def rollouts(
     recipe: Recipe,
     task: Task,
@@ -96,8 +96,9 @@ def rollouts(
     num_steps: int,
     observe: Observer | None = None,
     chunk_size: int | None = None,
+    gather: bool = True,
 ) -> Report:
-    """Runs a batch of problems over all devices.
+    """Runs a batch of problems over all devices; `map_over_devices` has the last two arguments.
 
     A run's random stream depends only on `seed` and its row (problem, trial) of `run_ids`, so it
     is the same for every optimizer, device count and chunk size.
@@ -108,4 +109,6 @@ def rollouts(
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), run_id[0]), run_id[1])
         return rollout(recipe.build(), task, problem, key, num_steps, observe)
 
-    return map_over_devices(run, (recipe, task, seed), (problems, run_ids), chunk_size=chunk_size)
+    return map_over_devices(
+        run, (recipe, task, seed), (problems, run_ids), chunk_size=chunk_size, gather=gather
+    )
