@@ -18,7 +18,8 @@ _ABOVE_ANY_ROUNDING = 0.02  # Five steps of bfloat16 or of 8-bit pixels.
 
 def probe_radius(points: Any) -> Any:
     """The root mean square distance, per value, of the probes from their centre."""
-    offsets = points[1:] - points[:1]
+    flat = points.reshape(len(points), -1)
+    offsets = flat[1:] - flat[:1]
     return ((offsets**2).sum() / max(offsets.size, 1)) ** 0.5
 
 
