@@ -46,20 +46,29 @@ class Campaign:
             shutil.rmtree(self.workdir.path / ADVERSARIAL, ignore_errors=True)
         records, count = read_saved(self.workdir.chunks), len(self.inputs.names)
         self._warned: set[str] = set()
-        with tqdm(total=count, initial=len(records), unit="image", disable=None) as progress:
+        self._queries = 0
+        with tqdm(total=count, initial=len(records), unit="image", miniters=0, disable=None) as bar:
             for group in _groups(count, set(records), max(_GROUP_SIZE, 2 * (self.chunk_size or 0))):
                 try:
-                    result = self._attack(group)
+                    result = self._attack(group, bar)
                 except BaseException as error:
                     if partial := getattr(error, "attack_result", None):
                         self._save(partial, group)
                     raise
                 records |= self._save(result, group)
-                progress.update(len(group))
+                bar.update(len(group))
         return [records[position] for position in range(count)]
 
-    def _attack(self, group: range) -> zo.AttackResult:
+    def _attack(self, group: range, bar: tqdm) -> zo.AttackResult:
         inputs, config = self.inputs, self.config
+
+        def preprocess(batch: np.ndarray) -> np.ndarray:
+            """Also shows that the run is alive, since a group can take minutes."""
+            self._queries += len(batch)
+            bar.set_postfix_str(f"{self._queries:,} queries", refresh=False)
+            bar.update(0)
+            return inputs.preprocess(batch) if inputs.preprocess else batch
+
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             result = zo.attack(
@@ -68,7 +77,7 @@ class Campaign:
                 None if inputs.labels is None else inputs.labels[group],
                 optimizer=self.optimizer,
                 targets=config.target,
-                preprocess=inputs.preprocess,
+                preprocess=preprocess,
                 layout="NHWC" if inputs.are_pictures else None,
                 chunk_size=self.chunk_size,
                 first_index=group.start,
