@@ -48,7 +48,7 @@ def _run(main: Main, config: ConfigDict, options: flags.FlagValues) -> None:
         if not folder:
             raise InputError("Several hosts need a folder that they all see. Give --workdir.")
         devices.join_hosts(options.coordinator, options.num_processes, options.process_id)
-    program = Path(inspect.getfile(main)).stem
+    program = Path(inspect.getfile(inspect.unwrap(main))).stem
     if folder:
         workdir = Workdir(folder, program, config)
     else:
