@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import NORMS
+from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.data import load_dataset
 from zo_l2l_jax.meta import attacker as meta
@@ -47,7 +48,7 @@ _meta_gradient = jax.jit(meta.meta_gradient, static_argnames="curriculum")
 _least_distortions = jax.jit(meta.least_distortions, static_argnames="num_steps")
 
 
-@jax.default_matmul_precision("highest")
+@full_precision()
 def main(config: ConfigDict, workdir: Workdir) -> None:
     require_positive(
         config,

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.meta.evolution import evolution_gradient, log_loss
 from zo_l2l_jax.optimizers.general.network import Params, init_params
 from zo_l2l_jax.pretrained.format import save_weights
@@ -27,7 +28,7 @@ _SMALL_DIMENSION = 32
 State = tuple[Params, Any]
 
 
-@jax.default_matmul_precision("highest")
+@full_precision()
 def main(config: ConfigDict, workdir: Workdir) -> None:
     """Writes `general.safetensors`, which `zo.pretrained` loads by its path."""
     require_positive(

@@ -20,6 +20,7 @@ from absl import app, flags
 import zo_l2l_jax as zo
 from benchmarks.attack import attack_peers as peers
 from benchmarks.attack import attack_problems
+from benchmarks.attack.attack_metrics import distortion_ratio, success_rate
 from benchmarks.attack.attack_problems import Problems
 from benchmarks.attack.attack_white_box import fast_minimum_norm
 from zo_l2l_jax.core.files import local_path, write_atomically
@@ -120,11 +121,6 @@ def _black_box(name: str, contest: Contest, weights: str) -> Callable[[peers.Met
     return functools.partial(peers.ours, optimizer=optimizer, eight_bit="uint8" in name)
 
 
-def success_rate(least: np.ndarray, radius: float) -> np.ndarray:
-    """Square Attack lands on the sphere itself, so rounding must not count against it."""
-    return np.mean(least <= radius * (1 + 1e-4), axis=0)
-
-
 def _summary(row: Row, contest: Contest) -> dict[str, str]:
     rates = success_rate(row.least, contest.radius)
     return {
@@ -140,12 +136,6 @@ def _summary(row: Row, contest: Contest) -> dict[str, str]:
         "CPU seconds": f"{row.seconds:.0f}",
         "peak GB so far": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}",
     }
-
-
-def distortion_ratio(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, int]:
-    """The geometric mean of `ours / theirs` over the images that both fooled, and their number."""
-    both = np.isfinite(ours) & np.isfinite(theirs)
-    return float(np.exp(np.log(ours[both] / theirs[both]).mean())), int(both.sum())
 
 
 def _print_what_learning_adds(tables: dict[Contest, list[Row]]) -> None:

@@ -14,6 +14,7 @@ from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, meet_hosts
 from zo_l2l_jax.runtime.workdir import Workdir
 
@@ -63,7 +64,7 @@ def run_training(
     meet_hosts()
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.default_matmul_precision("highest"))
+        stack.enter_context(full_precision())
         should_stop = stack.enter_context(deferred_sigterm())
         log = stack.enter_context(_Curves(workdir, name, history))
         saved_at = time.monotonic()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.attack import attack_peers as peers
+from benchmarks.attack.attack_metrics import distortion_ratio
 from benchmarks.attack.attack_white_box import fast_minimum_norm
 
 _WEIGHTS = np.random.default_rng(0).standard_normal((100, 2), np.float32)
@@ -49,3 +50,8 @@ def test_white_box_reference_finds_the_distance_to_a_plane():
     image = jnp.asarray(_IMAGES[0])
     found = fast_minimum_norm(victim, image, _LABELS[0], norm="l2", num_rivals=1)
     np.testing.assert_allclose(found, _DISTANCES[0], rtol=0.01)
+
+
+def test_the_ratio_of_distortions_leaves_out_images_that_either_attack_missed():
+    ours, theirs = np.array([1, 1, np.inf, 3]), np.array([2, 8, 1, np.inf])
+    assert distortion_ratio(ours, theirs) == (pytest.approx(1 / 4), 2)

@@ -33,7 +33,7 @@ def read_shape(path: Path) -> tuple[int, int, int]:
     """Returns an image's upright height, width and channels (1 or 3)."""
     # Only decoding finds every orientation: a PNG may give its own after the pixels.
     image, is_deep = picture.decode(path)
-    if is_deep and 0 < np.max(image) <= _TWELVE_BITS_OF_SIXTEEN:
+    if is_deep and 0 < np.asarray(image).max() <= _TWELVE_BITS_OF_SIXTEEN:
         warnings.warn(
             f"{path} is read nearly black. If it holds 10 or 12 bits in 16, scale it to the full "
             "range.",

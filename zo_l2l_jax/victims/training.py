@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.victims.classifier import Classifier
 from zo_l2l_jax.victims.victim import Victim
 
@@ -64,7 +65,7 @@ def make_update(
         )
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean(), statistics
 
-    @jax.default_matmul_precision("highest")  # Accelerators would round products to a few bits.
+    @full_precision()
     def update(state: TrainingState, batch: Any) -> tuple[TrainingState, jax.Array]:
         key, images, labels = batch
         statistics = dict(state.variables)
@@ -91,7 +92,7 @@ def make_update(
 
 @jax.jit
 def _classify(victim: Victim, images: jax.Array) -> jax.Array:
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         return victim(images / 255).argmax(-1)
 
 
