@@ -190,7 +190,7 @@ def _note_oddities(case: Case, findings: Findings, num_steps: int) -> None:
         case.trouble = troubles.FLAT_SCORES
     if case.trouble or not findings.is_sorted:
         case.sorted_evidence = 0.0
-    elif findings.least_lead < 0.05:  # Sorting makes the margin bounce off 0.
+    elif findings.least_margin < 0.02 * findings.greatest_margin:  # It bounces off 0 if sorted.
         case.sorted_evidence = math.inf
 
 

@@ -36,14 +36,16 @@ class Findings(NamedTuple):
     flat_steps: Any  # Those in which no probe changed the margin.
     noise: Any  # As in `Problem`.
     is_sorted: Any  # Whether every row of scores was.
-    least_lead: Any  # The least margin seen, as a share of the clean image's.
+    least_margin: Any
+    greatest_margin: Any
 
 
 def no_findings(clean: jax.Array, clean_logits: jax.Array, radius: Any, noise: Any) -> Findings:
     never = jnp.full(NUM_CANDIDATES, jnp.inf, jnp.float32)
     images, logits = (jnp.stack([x] * NUM_CANDIDATES) for x in (clean, clean_logits))
     candidates = Candidates(images, never, jnp.zeros(NUM_CANDIDATES, jnp.int32), logits)
-    return Findings(candidates, never, radius, jnp.int32(0), noise, jnp.array(True), jnp.float32(1))
+    signs = (jnp.int32(0), noise, jnp.array(True), never[0], -never[0])
+    return Findings(candidates, never, radius, *signs)
 
 
 def consider(

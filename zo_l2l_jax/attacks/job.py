@@ -130,5 +130,6 @@ class Attack(Job):
             flat_steps=findings.flat_steps + jnp.int32(unchanged == 1),
             noise=jnp.maximum(findings.noise, noise),
             is_sorted=findings.is_sorted & found.are_sorted(logits),
-            least_lead=jnp.fmin(findings.least_lead, least.min() / clean_least),
+            least_margin=jnp.fmin(findings.least_margin, least.min()),
+            greatest_margin=jnp.fmax(findings.greatest_margin, jnp.fmax(least.max(), clean_least)),
         )
