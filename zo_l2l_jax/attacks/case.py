@@ -17,6 +17,8 @@ class Case:
     prediction: int = -1
     status: str = "unfinished"
     queries: int = 0
+    surrogate_passes: int = 0
+    surrogate_class: int = -1  # What the surrogate took the image for, once it has seen it.
     distortion: float = np.inf
     history: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 2)))
     problem: Any = None  # A `Problem`, while a search is due.

@@ -89,6 +89,21 @@ class Domain:
         held = jax.lax.reduce_precision(low + points * span, info.nexp, info.nmant)
         return (held - low) / span
 
+    def snap_towards(self, points: jax.Array, clean: jax.Array) -> jax.Array:
+        """Like `snap`, but no value ends further from the unit image `clean` than it was."""
+        largest = jnp.maximum(abs(self.low), abs(self.high))
+        step = 1.0 if self.is_integer else float(jnp.finfo(self.dtype).eps) / 2 * largest
+        slack = (0.499 if self.is_integer else 1.0) * self._to_unit_layout(step / self._span)
+        change = points - clean[None]
+        size = jnp.maximum(jnp.abs(change) - slack[None].astype(np.float32), 0)
+        return self.snap(clean[None] + jnp.sign(change) * size)
+
+    def spread(self, points: jax.Array) -> jax.Array:
+        """Returns a batch of unit images in the user's layout and range, as unrounded floats."""
+        points = points.transpose(0, 3, 1, 2) if self.channels_first else points
+        low, span = (x[None].astype(np.float32) for x in (self.low, self.high - self.low))
+        return low + points.reshape(-1, *self.low.shape) * span
+
     def _to_unit_layout(self, image: Array) -> Array:
         if self.channels_first:
             return image.transpose(1, 2, 0)

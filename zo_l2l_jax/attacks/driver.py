@@ -17,6 +17,7 @@ from zo_l2l_jax.attacks.domain import infer_domain
 from zo_l2l_jax.attacks.examiner import Examiner
 from zo_l2l_jax.attacks.feedback import FEEDBACK
 from zo_l2l_jax.attacks.goal import Goal, check_epsilon
+from zo_l2l_jax.attacks.guidance import GuidedAttack, GuidedRunner
 from zo_l2l_jax.attacks.job import Attack
 from zo_l2l_jax.attacks.labels import as_class_indices
 from zo_l2l_jax.attacks.result import AttackResult
@@ -24,10 +25,11 @@ from zo_l2l_jax.attacks.runners import CompiledRunner, HostRunner
 from zo_l2l_jax.attacks.troubles import warn_of_trouble
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import Norm, norm_named
-from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
+from zo_l2l_jax.core.optimizer import Needs, Optimizer, check_pairing
 from zo_l2l_jax.models.gpu_memory import sparing_the_gpu
 from zo_l2l_jax.models.kinds import adapt
 from zo_l2l_jax.models.model import Model, wants_compiling
+from zo_l2l_jax.models.surrogate import Surrogate
 from zo_l2l_jax.pretrained.loader import pretrained
 
 
@@ -48,6 +50,7 @@ def attack(
     targets: Any = None,
     norm: str | None = None,
     epsilon: float | None = None,
+    surrogate: Any = None,
     stop_at: float | None = None,
     distortion_weight: float = 0.1,
     preprocess: Callable[[Any], Any] | None = None,
@@ -71,8 +74,8 @@ def attack(
         Or a PyTorch `Dataset` or `DataLoader`, which may bring its labels.
       labels: class indices or one-hot rows. By default the model's own predictions.
       max_queries: the most rows that the model is given for each image, checks included.
-      optimizer: by default `pretrained("attack")`. Any other minimizes the paper's loss,
-        `max(margin, 0) + distortion_weight * distortion`.
+      optimizer: by default `pretrained("painter")` with an `epsilon`, else `pretrained("attack")`.
+        Any other minimizes the paper's loss, `max(margin, 0) + distortion_weight * distortion`.
       bounds: `(low, high)`, each a number, one per channel, or an array like one image. By
         default 0..255 for uint8 and 0..1 for floats.
       seed: image `i` draws from `fold_in(key(seed), first_index + i)`.
@@ -81,6 +84,8 @@ def attack(
         norm of the change, as a share of the bounds' range.
       epsilon: the most distortion that counts as a success, which then ends the image's search.
         By default the least distortion is sought.
+      surrogate: a model of your own whose gradients propose queries within `epsilon`: a JAX
+        function or a PyTorch module that takes the same batches as floats, or a hub model's name.
       stop_at: ends an image's search at this distortion or less; `math.inf` at its first success.
       distortion_weight: the paper's c. The learned attacker needs none.
       preprocess: applied to each batch on its way to `predict`, such as `lambda x: x / 255`.
@@ -123,10 +128,11 @@ def attack(
         found[i] = domain.clip(batch[i, None])[0]
     cases = _new_cases(found, labels, targets, first_index)
 
-    optimizer = _default_optimizer() if optimizer is None else optimizer
+    optimizer = _default_optimizer(epsilon is not None) if optimizer is None else optimizer
     check_pairing(
         optimizer, "attack", tuple(FEEDBACK), "zo.pretrained('attack') or zo.zo_adam(0.01)"
     )
+    _check_needs(optimizer.needs, epsilon, surrogate)
     measure = _choose_norm(norm, optimizer)
     if epsilon is not None:
         check_epsilon(epsilon, measure, domain)
@@ -149,13 +155,18 @@ def attack(
     )
     job = Attack(optimizer, goal, domain)
     runner: CompiledRunner | HostRunner
-    if model.compiled:
+    if surrogate is not None:
+        job = GuidedAttack(optimizer, goal, domain)
+        guide = Surrogate(surrogate, images, domain, preprocess)
+        runner = GuidedRunner(job, model, chunk_size, guide)
+    elif model.compiled:
         runner = CompiledRunner(job, model, chunk_size, len(cases))
     else:
         runner = HostRunner(job, model, chunk_size)
     examiner = Examiner(job, model, max_queries, runner.step_cost)
 
     def result() -> AttackResult:
+        passes = np.array([case.surrogate_passes for case in cases])
         return AttackResult(
             images=inputs.in_container_of(images, found.reshape(given.shape)),
             status=np.array([case.status for case in cases]),
@@ -167,6 +178,7 @@ def attack(
             norm=measure.name,
             epsilon=goal.epsilon,
             idle_rows=runner.idle_rows,
+            surrogate_passes=None if surrogate is None else passes,
         )
 
     try:
@@ -218,8 +230,18 @@ def _new_cases(
 
 
 @functools.cache
-def _default_optimizer() -> Optimizer:
-    return pretrained("attack")
+def _default_optimizer(has_radius: bool) -> Optimizer:
+    return pretrained("painter" if has_radius else "attack")
+
+
+def _check_needs(needs: Needs, epsilon: float | None, surrogate: Any) -> None:
+    if epsilon is None and (needs.radius or surrogate is not None):
+        what = "This optimizer" if needs.radius else "A surrogate"
+        raise InputError(f"{what} works within a given radius. Set epsilon=, such as 4 / 255.")
+    if surrogate is not None and not needs.takes_gradients:
+        raise InputError(
+            "This optimizer cannot use a surrogate. Leave out optimizer= or surrogate=."
+        )
 
 
 def _choose_norm(name: str | None, optimizer: Optimizer) -> Norm:

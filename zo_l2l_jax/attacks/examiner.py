@@ -73,7 +73,8 @@ class Examiner:
     def close(self, case: Case, findings: Findings, trail: np.ndarray) -> None:
         """Takes the first candidate that is adversarial when asked alone.
 
-        If only the checks show that the model is random, the case gets a new problem.
+        If only the checks show that the model is random, or a search within a radius stopped at
+        a candidate that fails them, the case gets a new problem that keeps clear of the boundary.
         """
         problem, case.problem = case.problem, None
         spent_before = case.queries - len(trail) * self.step_cost
@@ -95,8 +96,13 @@ class Examiner:
                 case.status, case.prediction, case.trouble = "success", prediction, None
                 return
             case.trouble = troubles.NOT_WHEN_ALONE
-        if case.noise and not findings.noise and self._affordable_steps(case.queries):
-            case.problem = self._with_steps(case, problem._replace(noise=np.float32(case.noise)))
+        noise = case.noise
+        if not noise and checked and self.attack.goal.epsilon is not None:
+            # Asked alone, the model differed by at least the furthest candidate's lead.
+            furthest = findings.candidates.logits[-1:]
+            noise = -float(self.attack.goal.margins(furthest, problem.label).min())
+        if noise and not findings.noise and self._affordable_steps(case.queries):
+            case.problem = self._with_steps(case, problem._replace(noise=np.float32(noise)))
         else:
             case.status = "failure"
 

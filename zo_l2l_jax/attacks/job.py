@@ -1,6 +1,6 @@
 """The search on one image, as a job for the shared step and loops."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ class Batch(NamedTuple):
     queries: jax.Array  # What the model is to score.
     points: jax.Array  # What the optimizer asked for, before stretching and rounding.
     gain: jax.Array
+    request: Any = None  # For a surrogate's gradient.
 
 
 @struct.dataclass
@@ -40,8 +41,16 @@ class Attack(Job):
 
     @property
     def optimizer(self) -> Optimizer:
-        conditions = Conditions(threat=self.goal.threat, clean_margins=self._clean_margins[0])
-        return self.given.under(conditions)
+        return self.given.under(self.conditions)
+
+    @property
+    def conditions(self) -> Conditions:
+        top = self.domain.to_unit(self.domain.high)
+        return Conditions(
+            bounds=(jnp.zeros_like(top), top) if self.given.needs.radius else None,
+            threat=self.goal.threat,
+            clean_margins=self._clean_margins[0],
+        )
 
     @property
     def feedback(self) -> Margins:
@@ -60,7 +69,7 @@ class Attack(Job):
         return self.goal.margins(self._clean_logits, self.problem.label)
 
     def on(self, problem: Problem) -> "Attack":
-        return Attack(self.given, self.goal, self.domain, problem, self.model)
+        return type(self)(self.given, self.goal, self.domain, problem, self.model)
 
     def start(self) -> Run:
         clean, problem = self._clean, self.problem
@@ -76,7 +85,12 @@ class Attack(Job):
         # Even an optimizer that has diverged sends the model only valid images.
         points = jnp.where(jnp.isfinite(points), points, clean[None]).astype(jnp.float32)
         stretched, gain = resolution.stretch(points, run.record.radius)
-        return Batch(self.domain.snap(stretched), points, gain)
+        queries = self.domain.snap(stretched)
+        if self.given.needs.radius and not self.goal.levels:
+            # The optimizer knows only an even grid. Any other must not take it out of the ball.
+            is_inside = self.goal.distortions(queries, clean)[:, None, None, None] < jnp.inf
+            queries = jnp.where(is_inside, queries, self.domain.snap_towards(points, clean))
+        return Batch(queries, points, gain)
 
     def answer(self, run: Run, batch: Batch) -> jax.Array:
         return self.model(self.domain.from_unit(batch.queries, self.problem.image))

@@ -30,6 +30,8 @@ class AttackResult:
       epsilon: The most distortion that counted as a success, or None for any.
       idle_rows: The rows that the model scored for no image, while images were attacked side by
         side. They are no part of `queries`.
+      surrogate_passes: For each image, the gradients that were taken of the surrogate, each one
+        forward and one backward pass. They are no part of `queries`. None without a surrogate.
     """
 
     images: Any
@@ -42,6 +44,7 @@ class AttackResult:
     norm: str = "l1"
     epsilon: float | None = None
     idle_rows: int = 0
+    surrogate_passes: np.ndarray | None = None
 
     @property
     def success(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from flax import struct
@@ -25,6 +25,9 @@ class Needs:
       step_size: that distance, if the optimizer was given one.
       ignores_offset: it reads only the differences between the values of one step.
       ignores_scale: it reads only their ratios.
+      radius: it attacks within a given radius, and cannot seek the least distortion.
+      takes_gradients: it can use a surrogate. If there is one, its state holds a `GradientRequest`
+        as `request` after each `ask`, and `tell` takes a pair of the margins and that gradient.
     """
 
     feedback: str = "values"
@@ -34,6 +37,19 @@ class Needs:
     step_size: float | None = None
     ignores_offset: bool = False
     ignores_scale: bool = False
+    radius: bool = False
+    takes_gradients: bool = False
+
+
+class GradientRequest(NamedTuple):
+    """Asks for the gradient, at `image`, of a surrogate's margins summed with these `weights`.
+
+    Unless it `is_due`, the answer is zeros and costs nothing.
+    """
+
+    is_due: Any
+    image: Any
+    weights: Any
 
 
 @struct.dataclass
@@ -46,6 +62,7 @@ class Conditions:
       bounds: the lower and the upper bounds, in those coordinates.
       threat: what an attack may do to an image.
       clean_margins: the margins of the image under attack.
+      has_surrogate: whether requests for gradients will be answered.
     """
 
     budget: Any = None
@@ -53,6 +70,7 @@ class Conditions:
     bounds: tuple[PyTree, PyTree] | None = None
     threat: Threat | None = None
     clean_margins: Any = None
+    has_surrogate: bool = struct.field(default=False, pytree_node=False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """What every kind of model has in common."""
 
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from zo_l2l_jax.models.outputs import OutputChoice
@@ -17,6 +19,7 @@ class Adapter:
     Attributes:
       function: the callable that is adapted.
       can_compile: whether the model may be a JAX function.
+      has_gradients: whether it may be differentiable, and so serve as a surrogate.
       takes_tensors: whether batches should be PyTorch tensors if the user's images are.
       shape: that of one input, with None for axes of any size; empty if unknown.
       dtype: that of the input.
@@ -47,6 +50,23 @@ class Adapter:
     def __call__(self, batch: Any, num_rows: int | None = None) -> Any:
         """`num_rows` is the number of images, for a batch that is no array."""
         return self.choice.pick(self.function(batch), num_rows or len(batch))
+
+    @property
+    def has_gradients(self) -> bool:
+        return self.can_compile
+
+    def vjp(self, batch: Any) -> tuple[Any, Callable[[np.ndarray], Any]]:
+        """The answer to a batch of floats, and what carries slopes from it back to the batch."""
+        answer, backward = jax.vjp(self._compiled, batch)
+        return answer, lambda slopes: backward(slopes.astype(answer.dtype))[0]
+
+    def on_tensor(self, batch: Any) -> Any:
+        """The answer to a PyTorch tensor, as a tensor that PyTorch can differentiate."""
+        return self(batch)
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[[Any], Any]:
+        return jax.jit(self.__call__)
 
     def fit_images(self, images: Any) -> Any:
         """The user's images as they are to be attacked."""

@@ -6,7 +6,7 @@ here imports it for anyone else.
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,25 @@ def to_tensor(array: Any, like: Any) -> Any:
         dtype = np.float32 if like.dtype == torch.bfloat16 else None
         array = torch.from_numpy(np.array(array, dtype, order="C"))
     return array.to(device=like.device, dtype=like.dtype)
+
+
+def to_float_tensor(array: Any, like: Any) -> Any:
+    """Like `to_tensor`, but float32 if `like` holds integers."""
+    return to_tensor(array, like if like.is_floating_point() else like.new_zeros(()).float())
+
+
+def vjp(function: Callable[[Any], Any], tensor: Any) -> tuple[np.ndarray, Callable[[Any], Any]]:
+    """A function's answer, and its backward pass on NumPy arrays. No weight gets a gradient."""
+    import torch
+
+    with torch.inference_mode(False), torch.enable_grad():
+        tensor = tensor.clone().requires_grad_()
+        answer = function(tensor.clone())  # A model may work on its input in place.
+
+    def backward(slopes: np.ndarray) -> np.ndarray:
+        return to_numpy(torch.autograd.grad(answer, tensor, to_tensor(slopes, like=answer))[0])
+
+    return to_numpy(answer), backward
 
 
 @contextlib.contextmanager

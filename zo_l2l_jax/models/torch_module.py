@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ class TorchModel(Adapter):
     """
 
     can_compile = False
+    has_gradients = True
 
     def __init__(self, module: Any, output: str | int | None = None) -> None:
         import torch
@@ -44,6 +46,14 @@ class TorchModel(Adapter):
         else:
             answer = self._run(pytorch.to_tensor(batch, like=self._weight))
         return pytorch.to_numpy(self.choice.pick(answer, len(batch)))
+
+    def vjp(self, batch: Any) -> tuple[Any, Callable[[np.ndarray], Any]]:
+        return pytorch.vjp(self.on_tensor, pytorch.to_tensor(batch, like=self._weight))
+
+    def on_tensor(self, batch: Any) -> Any:
+        with self._state.evaluating():
+            answer = self._module(pytorch.to_tensor(batch, like=self._weight))
+        return self.choice.pick(answer, len(batch))
 
     def _run(self, batch: Any) -> Any:
         import torch

@@ -7,6 +7,7 @@ from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
 from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
+from zo_l2l_jax.optimizers.painter.optimizer import painter
 from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
@@ -14,6 +15,7 @@ from zo_l2l_jax.pretrained.format import Weights, load_weights
 _FACTORIES: dict[str | None, Any] = {
     "zo_lstm": zo_lstm,
     "attacker": learned_attacker,
+    "painter": painter,
     "general": general_optimizer,
 }
 
@@ -22,8 +24,8 @@ def pretrained(name: PathLike, **options: Any) -> Optimizer:
     """A trained optimizer.
 
     Args:
-      name: "general" for any function, "attack" for any classifier, the paper's "mnist",
-        "cifar10" or "binary", or the path of a weights file.
+      name: "general" for any function, "attack" for any classifier, "painter" to attack within
+        a radius, the paper's "mnist", "cifar10" or "binary", or the path of a weights file.
       **options: replace stored settings, such as `num_queries` or `mu` of `zo_lstm`.
 
     Example:

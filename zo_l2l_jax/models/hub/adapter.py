@@ -1,6 +1,7 @@
 """A hub model as a model under attack."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class HubModel(Adapter):
     """Takes uint8 or 0..1 pixels of the model's size, with the channels first or last."""
 
     can_compile = False
+    has_gradients = True
     dtype = np.dtype(np.uint8)
 
     def __init__(self, model: Any, output: str | int | None = None) -> None:
@@ -49,6 +51,10 @@ class HubModel(Adapter):
         if pytorch.is_tensor(example):
             return pytorch.to_tensor(np.array(fitted), like=example)
         return fitted
+
+    def vjp(self, batch: Any) -> tuple[Any, Callable[[np.ndarray], Any]]:
+        """The batch is in 0..1, and may have another size than the model's."""
+        return pytorch.vjp(self._module, pytorch.to_tensor(batch, like=self._module.matrix))
 
     def _fit_one(self, picture: Any) -> Any:
         pixels = _as_array(picture)

@@ -1,0 +1,63 @@
+"""An attack with a surrogate: each step's answer brings a gradient beside the model's scores."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from zo_l2l_jax.attacks.case import Case
+from zo_l2l_jax.attacks.job import Attack, Batch
+from zo_l2l_jax.attacks.runners import HostRunner
+from zo_l2l_jax.core.optimizer import Conditions
+from zo_l2l_jax.core.step import Run
+from zo_l2l_jax.models.model import Model
+from zo_l2l_jax.models.surrogate import Surrogate
+
+
+@struct.dataclass
+class GuidedAttack(Attack):
+    """Passes on the optimizer's request for a gradient, in terms of the model's classes."""
+
+    @property
+    def conditions(self) -> Conditions:
+        return super().conditions.replace(has_surrogate=True)  # type: ignore[attr-defined]
+
+    def pose(self, run: Run, points: jax.Array) -> Batch:
+        request = run.state.request
+
+        def weighted_margins(logits: jax.Array) -> jax.Array:
+            return jnp.dot(self.goal.margins(logits, self.problem.label)[0], request.weights)
+
+        weights = jax.grad(weighted_margins)(self._clean_logits)[0]
+        return super().pose(run, points)._replace(request=request._replace(weights=weights))
+
+    def judge(self, run: Run, batch: Batch, answers: Any) -> Any:
+        scores, gradient = answers
+        margins, findings, report = super().judge(run, batch, scores)
+        return (margins, gradient), findings, report
+
+
+class GuidedRunner(HostRunner):
+    """Asks the surrogate between the steps, when a gradient is due."""
+
+    def __init__(
+        self, attack: GuidedAttack, model: Model, chunk_size: int | None, surrogate: Surrogate
+    ) -> None:
+        super().__init__(attack, model, chunk_size)
+        self._surrogate = surrogate
+
+    def _answer(self, batches: dict[Case, Batch]) -> list[Any]:
+        gradients = [self._gradient(case, batch) for case, batch in batches.items()]
+        return list(zip(super()._answer(batches), gradients, strict=True))
+
+    def _gradient(self, case: Case, batch: Batch) -> np.ndarray:
+        is_due, image, weights = jax.device_get(batch.request)
+        if not is_due:
+            return np.zeros_like(image)
+        case.surrogate_passes += 1
+        gradient, case.surrogate_class = self._surrogate.gradient(
+            image, weights, case.surrogate_class
+        )
+        return gradient

@@ -1,0 +1,110 @@
+"""What the answers so far say about each texture in each cell of a grid.
+
+The margin is modelled as linear in the coat, the amount of each texture in each cell. The weights
+have a Gaussian prior in which near cells and similar textures act alike. Every answer updates
+them, so a rejected stroke teaches as much as an accepted one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm as normal
+
+from zo_l2l_jax.core.norms import TINY
+
+_MEMORY = 64  # Older answers keep their mark on the mean, but no longer lower the variance.
+_UNEXPLAINED = 0.3  # The share of a stroke's effect that no linear model predicts.
+_FORGETTING = 0.1
+
+
+class Strokes(NamedTuple):
+    """Candidate windows, one a row: each scales the coat by `1 - removed` and adds some texture."""
+
+    removed: jax.Array
+    added: jax.Array
+
+
+class Belief(NamedTuple):
+    """A posterior with covariance `kron(cells, textures) - explained.T @ explained`.
+
+    Attributes:
+      cells, textures: the prior's two factors.
+      mean: cells x textures; the margin that a unit of each adds.
+      explained: one such array for each of the latest answers.
+      surprise: a running sum of squared errors in units of their variance, and its weight. Their
+        ratio is the scale of this model's scores.
+      count: the answers so far.
+    """
+
+    cells: jax.Array
+    textures: jax.Array
+    mean: jax.Array
+    explained: jax.Array
+    surprise: jax.Array
+    count: jax.Array
+
+
+def prior_belief(grid: tuple[int, int], correlations: jax.Array, is_picture: bool) -> Belief:
+    """In a picture, near cells act alike, and the middle matters most."""
+    count = grid[0] * grid[1]
+    cells = np.eye(count) * count / 20
+    if is_picture:
+        places = (np.indices(grid).reshape(2, -1).T + 0.5) / grid - 0.5
+        distances = np.sum((places[:, None] - places) ** 2, axis=-1)
+        weights = np.exp(-np.sum(places**2, axis=1) / (2 * 0.35**2))
+        cells = np.outer(weights, weights) * (cells + 0.3 + np.exp(-distances / (2 * 0.15**2)))
+    # A texture acts through its sign and through its energy, and all share the effect of any noise.
+    textures = (correlations + correlations**2) / 2 + 0.3
+    mean = jnp.zeros((count, len(textures)), jnp.float32)
+    return Belief(
+        cells=jnp.asarray(cells / count**2, jnp.float32),
+        textures=textures,
+        mean=mean,
+        explained=jnp.zeros((_MEMORY, *mean.shape), jnp.float32),
+        surprise=jnp.full(2, TINY, jnp.float32),
+        count=jnp.int32(0),
+    )
+
+
+def expected_gains(belief: Belief, coat: jax.Array, strokes: Strokes) -> jax.Array:
+    """Strokes x textures: how far each is expected to lower the margin, if a rise is undone."""
+    removed, added = strokes
+    mean = added @ belief.mean - (removed @ jnp.sum(belief.mean * coat, axis=1))[:, None]
+
+    likeness, spread = coat @ belief.textures, added @ belief.cells
+    of_removed = jnp.sum(removed @ (belief.cells * (likeness @ coat.T)) * removed, axis=1)
+    of_added = jnp.outer(jnp.sum(spread * added, axis=1), jnp.diag(belief.textures))
+    prior = of_added - 2 * (spread * removed) @ likeness + of_removed[:, None]
+
+    known = jnp.einsum("sc,tck->stk", added, belief.explained)
+    known -= (removed @ jnp.sum(belief.explained * coat[None], axis=2).T)[..., None]
+    variance = _variance(prior, jnp.sum(known**2, axis=1))
+    deviation = jnp.sqrt(variance * belief.surprise[0] / belief.surprise[1] + TINY)
+    score = -mean / deviation
+    gains = deviation * (score * normal.cdf(score) + normal.pdf(score))
+    # A belief that sees nothing to gain may be wrong, so then all strokes that change anything tie.
+    gains = jnp.maximum(gains, 1e-3 * jnp.mean(jnp.abs(mean)))
+    return jnp.where(prior > 1e-5 * prior.max(), gains, -1.0)
+
+
+def observe(belief: Belief, change: jax.Array, rise: jax.Array) -> Belief:
+    """The Kalman update for a change of the coat that raised the margin by `rise`."""
+    covariance = belief.cells @ change @ belief.textures
+    known = jnp.tensordot(belief.explained, change, 2)
+    variance = _variance(jnp.sum(covariance * change), jnp.sum(known**2))
+    covariance -= jnp.tensordot(known, belief.explained, 1)
+    # A stroke that changed nothing has no variance, and teaches nothing.
+    precision = jnp.where(variance > 1e-10, jax.lax.rsqrt(variance), 0)
+    error = (rise - jnp.sum(belief.mean * change)) * precision
+    return belief._replace(
+        mean=belief.mean + covariance * precision * error,
+        explained=belief.explained.at[belief.count % _MEMORY].set(covariance * precision),
+        surprise=(1 - _FORGETTING) * belief.surprise + jnp.stack([error**2, 1.0]),
+        count=belief.count + 1,
+    )
+
+
+def _variance(prior: jax.Array, explained: jax.Array) -> jax.Array:
+    return jnp.maximum(prior - explained, 0) + _UNEXPLAINED * jnp.maximum(prior, 0)
