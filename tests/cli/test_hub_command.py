@@ -1,5 +1,6 @@
 """The command with hub models: tiny ones from a folder, and a real one by its name."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,23 @@ def test_labels_are_the_configs_names_synonyms_ids_or_indices():
             inputs_for("--model=hf:net", "--labels=labels.csv")
     with pytest.raises(InputError, match="Leave out --mean"):
         inputs_for("--model=hf:net", "--mean=0.5")
+
+
+def test_surrogates_passes_are_reported_apart_and_its_weights_belong_to_the_run():
+    hub_models.save_transformers_model(Path("net"))
+    hub_models.save_timm_model(Path("guide"))
+    save("images/a.png")
+    flags = ["--model=hf:net", "--surrogate=hf:guide", "--max_queries=10"]
+    with pytest.raises(InputError, match="Set --norm and --epsilon"):
+        attack(*flags)
+    flags += ["--norm=linf", "--epsilon=1/255"]
+    (row,) = attack(*flags)
+    summary = json.loads(Path("out/results.json").read_text())["summary"]
+    assert summary["surrogate_passes"] > 0 and summary["queries"] == int(row["queries"]) <= 10
+    assert "passes of the surrogate" in Path("out/report.html").read_text()
+    hub_models.save_timm_model(Path("guide"))  # With other random weights.
+    with pytest.raises(InputError, match=r"files.*--overwrite"):
+        attack(*flags)
 
 
 def test_resnet18_is_fooled_by_the_saved_png_also_in_a_second_run():

@@ -15,6 +15,7 @@ from zo_l2l_jax.cli.campaign import Campaign
 from zo_l2l_jax.cli.inputs import load_inputs
 from zo_l2l_jax.cli.report import write_report
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.kinds import adapt
 from zo_l2l_jax.runtime import devices
 from zo_l2l_jax.runtime.program import one_line_errors, run_in
@@ -56,13 +57,14 @@ def main(
     """Runs or resumes the attack that `config`, the flags' values, describes."""
     try:
         config = options.with_numbers(config)
+        surrogate = _load_surrogate(config)
         model = adapt(config.model, config.output)
         inputs = load_inputs(config, model)
         optimizer = zo.pretrained(config.optimizer) if config.optimizer else None
-        config.fingerprint_of_files = run_folder.fingerprint(config, model, inputs)
+        config.fingerprint_of_files = run_folder.fingerprint(config, model, surrogate, inputs)
         workdir = run_folder.choose(config, folder, overwrite)
         print("\n".join(inputs.notes))
-        campaign = Campaign(model, optimizer, inputs, config, workdir, chunk_size)
+        campaign = Campaign(model, surrogate, optimizer, inputs, config, workdir, chunk_size)
         run_in(
             workdir,
             lambda *_: write_report(campaign.finish(), inputs, config, workdir),
@@ -71,6 +73,17 @@ def main(
         )
     except InputError as error:
         raise InputError(options.naming_flags(str(error))) from error
+
+
+def _load_surrogate(config: ConfigDict) -> Adapter | None:
+    if config.surrogate is None:
+        return None
+    if config.epsilon is None:
+        raise InputError("--surrogate works within a given radius. Set --norm and --epsilon.")
+    surrogate = adapt(config.surrogate)
+    if not surrogate.has_gradients:
+        raise InputError(f"{config.surrogate} has no gradients. Give --surrogate a hub model.")
+    return surrogate
 
 
 if __name__ == "__main__":

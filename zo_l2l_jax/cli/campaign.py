@@ -34,6 +34,7 @@ class Campaign:
     """One run of the command."""
 
     model: Adapter
+    surrogate: Adapter | None
     optimizer: zo.Optimizer | None
     inputs: Inputs
     config: ConfigDict
@@ -76,6 +77,7 @@ class Campaign:
                 np.stack([inputs.read(position) for position in group]),
                 None if inputs.labels is None else inputs.labels[group],
                 optimizer=self.optimizer,
+                surrogate=self.surrogate,
                 targets=config.target,
                 preprocess=preprocess,
                 layout="NHWC" if inputs.are_pictures else None,
@@ -90,7 +92,7 @@ class Campaign:
         return result
 
     def _save(self, result: zo.AttackResult, group: range) -> dict[int, Record]:
-        records = {}
+        records, passes = {}, result.surrogate_passes
         for i in np.flatnonzero(result.status != "unfinished"):
             position, file = group[i], ""
             name = self.inputs.names[position]
@@ -105,6 +107,7 @@ class Campaign:
                 queries=int(result.queries[i]),
                 adversarial_file=file,
                 history=result.history[i].tolist(),
+                surrogate_passes=0 if passes is None else int(passes[i]),
             )
             self.workdir.write_json(f"chunks/{position}-{position + 1}.json", [records[position]])
         return records

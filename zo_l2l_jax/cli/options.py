@@ -19,7 +19,8 @@ _FLAGS_FOR_ARGUMENTS = {
     "single_score='logit'": "--single_score=logit",
 }
 _SAME_NAMES = re.compile(
-    r"(?<= )(batch_size|output|single_score)=|(?<![-\w])(epsilon|max_queries)(?= is |\.$)"
+    r"(?<= )(batch_size|epsilon|optimizer|output|single_score|surrogate)="
+    r"|(?<![-\w])(epsilon|max_queries)(?= is |\.$)"
 )
 
 
@@ -59,6 +60,9 @@ def define_flags(values: flags.FlagValues) -> list[str]:
             None,
             "The most distortion allowed, such as 4/255 or 0.5. By default the least is sought.",
             **into,
+        ),
+        flags.DEFINE_string(
+            "surrogate", None, "hf: and a model whose gradients propose the queries.", **into
         ),
         flags.DEFINE_integer("target", None, "The class to reach.", lower_bound=0, **into),
         flags.DEFINE_float("stop_at", None, "Stop at this distortion.", lower_bound=0, **into),

@@ -20,6 +20,7 @@ class Record(NamedTuple):
     queries: int
     adversarial_file: str
     history: list[list[float]]
+    surrogate_passes: int = 0
 
     @property
     def first_success(self) -> float:
@@ -62,6 +63,7 @@ def summarize(records: Sequence[Record]) -> dict[str, Any]:
         "median_distortion": _median([record.distortion for record in attacked]),
         "median_first_success": _median([record.first_success for record in attacked]),
         "queries": sum(record.queries for record in records),
+        "surrogate_passes": sum(record.surrogate_passes for record in records),
     }
 
 

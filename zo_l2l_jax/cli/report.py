@@ -49,6 +49,8 @@ def _print_summary(summary: dict[str, Any], config: ConfigDict, has_labels: bool
         print(f"Not attacked: {summary['misclassified']} misclassified from the start.")
     if summary["is_target"]:
         print(f"Not attacked: {summary['is_target']} of the target class.")
+    if summary["surrogate_passes"]:
+        print(f"The surrogate made {summary['surrogate_passes']:,} passes, which are no queries.")
     basis = "" if has_labels else ", since the labels are the model's own"
     print(f"Clean accuracy: {summary['clean_accuracy']:.1%}{basis}.")
     reach = "at any distortion" if config.epsilon is None else f"within {threat_in_words(config)}"

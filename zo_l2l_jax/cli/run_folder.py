@@ -16,14 +16,20 @@ from zo_l2l_jax.runtime.workdir import Workdir, default_workdir
 ADVERSARIAL, TABLE, PLOT, PAGE = "adversarial", "images.csv", "success.png", "report.html"
 _PROGRAM = "attack_model"
 # A run of release 0.1.0 does not list these, and would otherwise be resumed with any value.
-_LATER_FLAGS = ("epsilon", "output", "single_score")
+_LATER_FLAGS = ("epsilon", "output", "single_score", "surrogate")
 
 
-def fingerprint(config: ConfigDict, model: Adapter, inputs: Inputs) -> str:
+def fingerprint(
+    config: ConfigDict, model: Adapter, surrogate: Adapter | None, inputs: Inputs
+) -> str:
     """Tells a rerun from a run on changed files. It also finds a damaged image early."""
     labels = None if inputs.labels is None else inputs.labels.tolist()
     digest = hashlib.sha256(json.dumps([inputs.names, labels]).encode())
-    for path in (*model.files, Path(config.optimizer or "")):
+    for path in (
+        *model.files,
+        *(surrogate.files if surrogate else ()),
+        Path(config.optimizer or ""),
+    ):
         if path.is_file():
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
