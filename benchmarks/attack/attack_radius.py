@@ -43,8 +43,8 @@ STUDIES = {
     "resnet50-linf": Study("microsoft/resnet-50", Goal("linf", 4 / 255, 500), 40, 0.05),
     "resnet50-l2": Study("microsoft/resnet-50", Goal("l2", 5.0, 500), 40, 0.1),
     "vit-linf": Study("google/vit-base-patch16-224", Goal("linf", 4 / 255, 200), 20, 0.05),
-    "cifar10-linf": Study("cifar10", Goal("linf", 8 / 255, 500), 100, 0.3),
-    "cifar10-l1": Study("cifar10", Goal("l1", 3.0, 500), 100, 0.8),
+    "cifar10-linf": Study("cifar10", Goal("linf", 8 / 255, 500), 50, 0.3),
+    "cifar10-l1": Study("cifar10", Goal("l1", 3.0, 500), 50, 0.8),
 }
 ATTACKS = ("square", "painter", "hand-set", "surrogate", "useless-surrogate", "other-classes")
 

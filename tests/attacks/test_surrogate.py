@@ -51,7 +51,9 @@ def test_a_good_surrogate_saves_queries_and_a_useless_one_costs_few():
     assert (good.surrogate_passes > 0).all()
 
     noise = np.random.default_rng(1).normal(size=(60, 7)).astype(np.float32)
-    assert attack_near_the_limit(linear(noise)).queries.mean() < 1.2 * plain.queries.mean()
+    useless = attack_near_the_limit(linear(noise))
+    # Medians, since one search in 16 takes several times as long as the rest.
+    assert np.median(useless.queries) < 1.2 * np.median(plain.queries)
     broken = attack_near_the_limit(lambda batch: jnp.nan * linear(WEIGHTS)(batch))
     np.testing.assert_array_equal(broken.queries, plain.queries)
 

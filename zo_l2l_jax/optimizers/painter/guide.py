@@ -15,7 +15,7 @@ _ZOOM = (-0.2, 0.12)  # Logarithms.
 _SHIFT = 0.04
 _MOMENTUM = 0.9
 _STEPS = (0.15, 1.0)  # The shortest and the longest, in radii.
-_LEAST_SHARES = (0.06, 0.1)  # Of the queries, for the surrogate and for the strokes.
+_LEAST_SHARES = (0.05, 0.1)  # Of the queries, for the surrogate and for the strokes.
 _FORGETTING = 0.1
 
 
@@ -102,10 +102,10 @@ def learn(guide: Guide, rise: jax.Array, gradient: jax.Array, is_counted: jax.Ar
 
 
 def _share_of_steps(payoffs: jax.Array) -> jax.Array:
-    """Each kind of move gets a share that grows with the square of its recent payoff."""
+    """Each kind of move gets a share that grows with the cube of its recent payoff."""
     gains, counts = payoffs.T
     usual = (gains.sum() + TINY) / (counts.sum() + 1)
-    rates = ((gains + 0.3 * usual) / (counts + 0.3) / usual) ** 2
+    rates = ((gains + 0.3 * usual) / (counts + 0.3) / usual) ** 3
     share = jnp.clip(rates[0] / rates.sum(), _LEAST_SHARES[0], 1 - _LEAST_SHARES[1])
     return jnp.where(counts[0] < 1, 1.0, share)
 
