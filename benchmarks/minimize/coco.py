@@ -1,4 +1,4 @@
-"""The general optimizer beside its peers on COCO's functions.
+"""Our minimizers beside their peers on COCO's functions.
 
 python -m benchmarks.coco --study=cma --workdir=DIR
 
@@ -55,7 +55,10 @@ STUDIES = {
     "cma": Study(_PEERS[:2], (80, 160, 320, 640), (1, 2, 3)),
     "peers": Study(_PEERS, (80, 320)),
     "long": Study(_PEERS[:3], (80,), budget=42_000),
-    "small": Study((*_PEERS[:3], "full_cma"), (10,), (1, 2)),
+    "small": Study(("quadratic", "quadratic_untrained", "general", "full_cma"), (10,), (1, 2)),
+    "learned": Study(
+        ("general", "general_untrained", "diagonal_cma", "evolution_transformer"), (80,)
+    ),
 }
 
 

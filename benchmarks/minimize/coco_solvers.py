@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import zo_l2l_jax as zo
+from benchmarks.minimize.ours import untrained
 from zo_l2l_jax.minimization import minimize
 
 STEP_SIZE = 2.0
@@ -49,8 +50,10 @@ def best_value(solver: str, fun: Budgeted, seed: int) -> float:
     return fun.best
 
 
-def _general(fun: Budgeted, seed: int) -> None:
-    minimize(fun, np.zeros(fun.dimension), max_evals=fun.budget, step_size=STEP_SIZE, seed=seed)
+def _ours(fun: Budgeted, seed: int, *, name: str, is_trained: bool = True) -> None:
+    optimizer = zo.pretrained(name) if is_trained else untrained(name)
+    options = {"max_evals": fun.budget, "step_size": STEP_SIZE, "seed": seed}
+    minimize(fun, np.zeros(fun.dimension), optimizer=optimizer, **options)
 
 
 def _cma(fun: Budgeted, seed: int, *, diagonal: bool) -> None:
@@ -86,8 +89,8 @@ def _ngopt(fun: Budgeted, seed: int) -> None:
         optimizer.tell(candidate, fun(candidate.value))
 
 
-def _learned_es(fun: Budgeted, seed: int) -> None:
-    strategy, params = _learned_es_of(fun.dimension)
+def _learned_es(fun: Budgeted, seed: int, *, name: str) -> None:
+    strategy, params = _learned_es_of(name, fun.dimension)
     key = jax.random.key(seed)
     state = strategy.init(key, jnp.zeros(fun.dimension), params)
     while True:
@@ -98,10 +101,10 @@ def _learned_es(fun: Budgeted, seed: int) -> None:
 
 
 @functools.cache
-def _learned_es_of(dimension: int) -> tuple[Any, Any]:
-    from evosax.algorithms import LearnedES
+def _learned_es_of(name: str, dimension: int) -> tuple[Any, Any]:
+    from evosax import algorithms
 
-    strategy = LearnedES(_LES_POPULATION, jnp.zeros(dimension))
+    strategy = getattr(algorithms, name)(_LES_POPULATION, jnp.zeros(dimension))
     return strategy, strategy.default_params.replace(std_init=STEP_SIZE)
 
 
@@ -120,11 +123,15 @@ def _adam_grid() -> list[zo.Optimizer]:
 
 
 SOLVERS: dict[str, Callable[[Budgeted, int], None]] = {
-    "general": _general,
+    "general": functools.partial(_ours, name="general"),
+    "general_untrained": functools.partial(_ours, name="general", is_trained=False),
+    "quadratic": functools.partial(_ours, name="quadratic"),
+    "quadratic_untrained": functools.partial(_ours, name="quadratic", is_trained=False),
     "diagonal_cma": functools.partial(_cma, diagonal=True),
     "full_cma": functools.partial(_cma, diagonal=False),
     "lbfgsb": _lbfgsb,
     "ngopt": _ngopt,
-    "learned_es": _learned_es,
+    "learned_es": functools.partial(_learned_es, name="LearnedES"),
+    "evolution_transformer": functools.partial(_learned_es, name="EvoTF_ES"),
     "tuned_zo_adam": _tuned_adam,
 }

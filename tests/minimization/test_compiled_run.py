@@ -19,12 +19,21 @@ def test_every_query_is_counted_and_inside_the_bounds():
         jax.debug.callback(lambda batch: batches.append(np.array(batch)), points)
         return jnp.where(points[:, 0] > 1.2, jnp.nan, bowl(points))
 
-    result = zo.minimize(fun, jnp.full(5, -1.0), max_evals=1205, bounds=(-1, 2.1), batched=True)
+    result = zo.minimize(
+        fun,
+        jnp.full(5, -1.0),
+        max_evals=1205,
+        bounds=(-1, 2.1),
+        batched=True,
+        optimizer=zo.pretrained("general"),
+    )
     jax.effects_barrier()
     points = np.concatenate(batches).astype(np.float64)
     assert traces == ["highest"] * 2  # The loop, and the last five points.
     assert result.nfev == len(points) == 1205
     assert result.num_nonfinite == np.sum(points[:, 0] > 1.2) > 0
+    values = np.where(points[:, 0] > 1.2, np.inf, bowl(points))
+    np.testing.assert_allclose(result.history, np.minimum.accumulate(values), rtol=1e-5)
     assert -1 <= points.min() <= points.max() <= 2.1
     assert isinstance(result.x, jax.Array)
     np.testing.assert_allclose(result.x, np.clip(OPTIMUM, -1, 2.1), atol=1e-2)

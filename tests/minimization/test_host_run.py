@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import zo_l2l_jax as zo
 from tests.minimization.conftest import OPTIMUM, START, Recorded, bowl
 
+GENERAL = zo.pretrained("general")
+
 
 def failing_at(call, error):
     calls = itertools.count(1)
@@ -28,32 +30,39 @@ def test_finds_the_optimum_with_numpy_arguments(recorded_bowl):
     result = zo.minimize(recorded_bowl, START, max_evals=1000)
     np.testing.assert_allclose(result.x, OPTIMUM, atol=1e-3)
     assert all(type(x) is np.ndarray and x.dtype == np.float64 for x in recorded_bowl.points)
-    assert result.stop_reason == "max_evals"
-    assert "budget" in result.message
+    assert result.stop_reason == "converged"
+    assert "converged" in result.message
 
 
 @settings(deadline=None, max_examples=15, derandomize=True)
 @given(st.integers(1, 90) | st.just(5))
-def test_spends_exactly_the_budget_and_returns_the_best_query(max_evals):
-    fun = Recorded(bowl)
-    result = zo.minimize(fun, START, max_evals=max_evals)
+@pytest.mark.parametrize("optimizer", [None, GENERAL])
+def test_spends_exactly_the_budget_and_returns_the_best_query(optimizer, max_evals):
+    fun = Recorded(lambda x: np.sqrt(bowl(x)))
+    result = zo.minimize(fun, START, max_evals=max_evals, optimizer=optimizer)
+    assert result.stop_reason == "max_evals"
+    np.testing.assert_array_equal(result.history, np.minimum.accumulate(fun.values))
     assert result.nfev == len(fun.points) == max_evals
-    assert result.fun == min(fun.values) == bowl(result.x)
+    assert result.fun == min(fun.values) == np.sqrt(bowl(result.x))
     np.testing.assert_array_equal(fun.points[0], START)
 
 
 def test_the_seed_decides_the_run():
-    first, again, other = (zo.minimize(bowl, START, max_evals=100, seed=s) for s in (1, 1, 2))
+    def fun(x):
+        return bowl(x) ** 2
+
+    first, again, other = (zo.minimize(fun, START, max_evals=100, seed=s) for s in (1, 1, 2))
     np.testing.assert_array_equal(first.x, again.x)
     assert first.fun != other.fun
 
 
 def test_batches_and_threads_give_the_same_run():
-    plain, batches = zo.minimize(bowl, START, max_evals=110), Recorded(bowl)
-    batched = zo.minimize(batches, START, max_evals=110, batched=True)
+    options, batches = {"max_evals": 110, "workers": 20}, Recorded(bowl)
+    plain = zo.minimize(bowl, START, **options)
+    batched = zo.minimize(batches, START, batched=True, **options)
     assert [len(batch) for batch in batches.points] == [20] * 5 + [10]
     with concurrent.futures.ThreadPoolExecutor(3) as executor:
-        threaded = zo.minimize(bowl, START, max_evals=110, executor=executor)
+        threaded = zo.minimize(bowl, START, executor=executor, **options)
     for result in (batched, threaded):
         np.testing.assert_array_equal(result.x, plain.x)
         assert result.nfev == 110
@@ -136,7 +145,7 @@ def test_a_callback_sees_each_batch_and_only_true_stops_it():
         seen.append(result)
         return True if result.nit == 3 else 17
 
-    result = zo.minimize(bowl, START, callback=callback)
+    result = zo.minimize(bowl, START, callback=callback, workers=20)
     assert [(each.nfev, each.stop_reason) for each in seen] == [(20, None), (40, None), (60, None)]
     assert (result.stop_reason, result.fun) == ("callback", seen[-1].fun)
 
@@ -227,6 +236,9 @@ def test_a_value_that_is_not_a_number_is_refused(output):
         ({"seed": "1"}, "seed"),
         ({"optimizer": "general"}, "Give an Optimizer"),
         ({"target": np.nan}, "target"),
+        ({"tol": -1}, "tol"),
+        ({"workers": 0}, "workers"),
+        ({"optimizer": zo.pretrained("quadratic", bounds=(0, 1))}, "bounds of its own"),
         ({"callback": 1}, "callback"),
         ({"executor": 4}, "concurrent.futures"),
         ({"executor": concurrent.futures.Executor(), "batched": True}, "single points"),

@@ -21,15 +21,25 @@ def test_agrees_with_scipys_own_method(bounds):
     ours = solve(fun, args=(0.25, 7), bounds=bounds, options={"maxfev": 1500})
     theirs = optimize.minimize(fun, START, args=(0.25, 7), bounds=bounds, method="L-BFGS-B")
     assert isinstance(ours, optimize.OptimizeResult)
-    assert (ours.success, ours.status, ours.nfev, ours.nit) == (True, 0, 1500, 75)
-    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-2)
+    assert (ours.success, ours.status) == (True, 0)
+    assert ours.nfev < 200
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
     assert ours.fun == pytest.approx(theirs.fun, abs=1e-4)
+
+
+def test_a_looser_tol_ends_the_run_sooner():
+    loose, tight = (solve(lambda x: bowl(x) ** 2, tol=tol) for tol in (1e-2, 1e-7))
+    assert "converged" in loose.message
+    assert loose.nfev < tight.nfev
+    assert 1e-10 < bowl(loose.x) < 1e-3
+    assert bowl(tight.x) < 1e-10
 
 
 def test_a_plain_callback_receives_x():
     seen = []
     result = solve(callback=seen.append, options={"maxiter": 3})
     assert len(seen) == result.nit == 3
+    assert result.nfev == 60
     np.testing.assert_array_equal(seen[-1], result.x)
 
 
@@ -50,8 +60,8 @@ def test_a_start_outside_the_bounds_is_moved_with_a_warning():
 
 
 def test_what_it_cannot_use_is_named():
-    with pytest.warns(optimize.OptimizeWarning, match="does not use: .*tol"):
-        solve(tol=1e-3, options={"maxfev": 1})
+    with pytest.warns(optimize.OptimizeWarning, match="does not use: gtol"):
+        solve(options={"maxfev": 1, "gtol": 1e-3})
     with pytest.raises(zo.InputError, match="no constraints"):
         solve(constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(zo.InputError, match="5 variables"):

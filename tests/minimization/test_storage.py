@@ -9,7 +9,6 @@ import pytest
 
 import zo_l2l_jax as zo
 from tests.minimization.conftest import bowl
-from zo_l2l_jax.minimization.driver import default_optimizer
 
 SGD = zo.zo_sgd(0.1)
 RESUME = """
@@ -41,7 +40,9 @@ def test_another_process_goes_on_with_the_same_result(tmp_path):
     np.testing.assert_array_equal(zo.load_state(path, state).x, take_steps(optimizer, state).x)
 
 
-@pytest.mark.parametrize("optimizer", [default_optimizer(), zo.zo_adam(0.1)])
+@pytest.mark.parametrize(
+    "optimizer", [zo.pretrained("general"), zo.pretrained("quadratic"), zo.zo_adam(0.1)]
+)
 def test_a_state_can_be_saved_between_ask_and_tell(optimizer, tmp_path):
     points, state = optimizer.ask(take_steps(optimizer, start(optimizer)))
     values = bowl(np.asarray(points))

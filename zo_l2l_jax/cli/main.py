@@ -11,6 +11,7 @@ _PROGRAMS = {
     "train": "meta-train a ZO-LSTM",
     "train_attacker": "meta-train the learned attacker",
     "train_general": "meta-train the general optimizer",
+    "train_quadratic": "meta-train the quadratic optimizer",
     "train_victim": "train a classifier to attack",
 }
 

@@ -22,19 +22,29 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def compiled(function: Callable[..., Any], like: Any, **static: Hashable) -> Any:
+def compiled(
+    function: Callable[..., Any], like: Any, *, hastily: bool = False, **static: Hashable
+) -> Any:
     """`jit(function)`, for arguments that have the form of the pytree `like`.
 
-    `jax.jit` would keep thousands of programs alive. This keeps those used last.
+    `jax.jit` would keep thousands of programs alive. This keeps those used last. `hastily`
+    compiles for a CPU in a fifth of the time, to slower code.
     """
     leaves, structure = jax.tree.flatten(like)
     form = (structure, tuple(map(jax.typeof, leaves)))
-    return _program(function, form, tuple(static.items()))
+    return _program(function, form, tuple(static.items()), hastily)
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _program(function: Callable[..., Any], form: Hashable, static: tuple) -> Callable[..., Any]:
-    return jax.jit(functools.partial(function, **dict(static)))
+def _program(
+    function: Callable[..., Any], form: Hashable, static: tuple, hastily: bool
+) -> Callable[..., Any]:
+    options: dict[str, Any] = {}
+    if hastily and jax.default_backend() == "cpu":
+        options["xla_backend_optimization_level"] = 0
+        if jax.__version__.startswith("0.10."):  # XLA refuses an option that it does not know.
+            options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(functools.partial(function, **dict(static)), compiler_options=options or None)
 
 
 @dataclasses.dataclass(frozen=True)

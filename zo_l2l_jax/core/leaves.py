@@ -16,7 +16,10 @@ def from_numpy(array: np.ndarray, example: Any) -> Any:
     """Undoes `to_numpy`, given a leaf of the same kind."""
     if _is_key(example):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(example))
-    return jnp.asarray(array) if isinstance(example, jax.Array) else array
+    if not isinstance(example, jax.Array):
+        return array
+    with jax.enable_x64(jax.enable_x64.value or example.dtype == np.float64):
+        return jnp.asarray(array)
 
 
 def _is_key(leaf: Any) -> bool:

@@ -76,6 +76,7 @@ def host_loop(
     answer: Callable[[dict[Any, Any]], list[Any]],
     width: int = 1,
     overlap: bool = False,
+    hastily: bool = False,
 ) -> Iterator[Progress]:
     """Compiles only the optimizers' steps, and has Python answer their batches.
 
@@ -84,6 +85,7 @@ def host_loop(
       answer: gets the batches of a group of jobs by name, and returns their answers in order.
       width: how many jobs a group has.
       overlap: whether two groups take turns, one stepping in a thread while the other is answered.
+      hastily: for a run so short that compiling would take longer than its steps.
     """
     jobs, device = iter(jobs), jax.config.jax_default_device  # type: ignore[attr-defined]
     groups: list[dict[Any, _Waiting]] = [{} for _ in range(1 + overlap)]
@@ -97,9 +99,10 @@ def host_loop(
                 yield Progress(name, each.run, report, is_running)
             while len(group) < width and (entry := next(jobs, None)):
                 name, job = entry[0], jax.device_put(entry[1])
-                batch, run, is_running = compiled(begin, job)(job)
+                batch, run, is_running = compiled(begin, job, hastily=hastily)(job)
                 if is_running:
-                    group[name] = _Waiting(job, compiled(_advance, job), run, batch, device)
+                    advance = compiled(_advance, job, hastily=hastily)
+                    group[name] = _Waiting(job, advance, run, batch, device)
             if not any(groups):
                 return
             answers = answer({name: each.batch for name, each in group.items()}) if group else []

@@ -1,6 +1,7 @@
 """The contract between an optimizer and whatever drives it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Needs:
       radius: it attacks within a given radius, and cannot seek the least distortion.
       takes_gradients: it can use a surrogate. If there is one, its state holds a `GradientRequest`
         as `request` after each `ask`, and `tell` takes a pair of the margins and that gradient.
+      float64: it can use points and values of that precision, whatever JAX's mode.
     """
 
     feedback: str = "values"
@@ -39,6 +41,7 @@ class Needs:
     ignores_scale: bool = False
     radius: bool = False
     takes_gradients: bool = False
+    float64: bool = False
 
 
 class GradientRequest(NamedTuple):
@@ -63,6 +66,9 @@ class Conditions:
       threat: what an attack may do to an image.
       clean_margins: the margins of the image under attack.
       has_surrogate: whether requests for gradients will be answered.
+      tol: the distance, in step sizes, within which a minimum is to be found.
+      resolution: the least distance, in step sizes, that the function's argument can express.
+      workers: how many points can be evaluated side by side.
     """
 
     budget: Any = None
@@ -71,6 +77,25 @@ class Conditions:
     threat: Threat | None = None
     clean_margins: Any = None
     has_surrogate: bool = struct.field(default=False, pytree_node=False)
+    tol: Any = None
+    resolution: Any = None
+    workers: int | None = struct.field(default=None, pytree_node=False)
+
+
+class Verdict(NamedTuple):
+    """What an optimizer makes of its run so far.
+
+    Attributes:
+      x: the point that it takes for the best.
+      fun: the value that it was told there. Only a noisy run needs one.
+      is_noisy: the values are noisy, so `x` is a better answer than the lowest draw.
+      has_converged: more steps are unlikely to gain anything.
+    """
+
+    x: PyTree
+    fun: Any = math.inf
+    is_noisy: Any = False
+    has_converged: Any = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +111,7 @@ class Optimizer:
       moves: the repeating pattern of rounds of ask and tell that move `state.x`.
       needs: for the drivers: what it must be told, and what it copes with.
       prepare: for the drivers: `(optimizer, conditions) -> optimizer` fits it to one run.
+      verdict: for the drivers: `state -> Verdict`.
     """
 
     init: Callable[[jax.Array, PyTree], Any]
@@ -96,6 +122,9 @@ class Optimizer:
     needs: Needs = dataclasses.field(default=Needs(), kw_only=True)
     prepare: Callable[[Any, Conditions], "Optimizer"] | None = dataclasses.field(
         default=None, kw_only=True
+    )
+    verdict: Callable[[Any], Verdict] = dataclasses.field(
+        default=lambda state: Verdict(state.x), kw_only=True
     )
 
     def under(self, conditions: Conditions) -> "Optimizer":

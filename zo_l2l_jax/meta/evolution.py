@@ -1,63 +1,89 @@
-"""Meta-training of the general optimizer by evolution strategies.
+"""Meta-training of any minimizer by evolution strategies.
 
 Whole runs are scored, so there is no truncation bias, and neither the objectives nor
 the optimizer's discrete choices need a gradient.
 """
 
-import functools
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from zo_l2l_jax.optimizers.general import update as general_update
-from zo_l2l_jax.optimizers.general.network import Params
-from zo_l2l_jax.optimizers.general.probes import NUM_POINTS
-from zo_l2l_jax.tasks.analytic import Problem, exact_values
+from zo_l2l_jax.core.loops import compiled_loop
+from zo_l2l_jax.core.optimizer import Optimizer, PyTree
+from zo_l2l_jax.core.step import Job, Run
+from zo_l2l_jax.minimization.job import Minimization
 
-_SOLVED = 1e-9  # Nothing is gained below this share of the starting value.
 _NEGLIGIBLE_SPREAD = 0.03  # In log loss. Runs that differ by less teach little.
 
 
-def log_loss(params: Params, key: jax.Array, problem: Problem, budget: jax.Array) -> jax.Array:
-    """Runs the optimizer on `problem` for `budget` evaluations.
+class Losses(NamedTuple):
+    """Of the point that the optimizer takes for the best."""
 
-    Returns:
-      The log of the noise-free value at the best point over the value at the start.
+    last: jax.Array
+    mean: jax.Array  # Over the steps of the budget, so that it rewards speed.
+
+
+@dataclasses.dataclass
+class _Rehearsal(Job):
+    """Keeps the last loss and the sum of all as its record."""
+
+    optimizer: Optimizer
+    values: Callable[[PyTree, jax.Array], jax.Array]
+    loss: Callable[[PyTree], jax.Array]
+    enough: float
+
+    def answer(self, run: Run, points: PyTree) -> jax.Array:
+        return self.values(points, run.steps)
+
+    def judge(self, run: Run, points: PyTree, values: jax.Array) -> tuple[Any, Any, None]:
+        loss = self.loss(self.optimizer.verdict(run.state).x)
+        return values, (loss, run.record[1] + loss), None
+
+    def is_running(self, run: Run) -> jax.Array:
+        has_converged = self.optimizer.verdict(run.state).has_converged
+        return jnp.logical_not(has_converged | (run.record[0] < self.enough))
+
+
+def rehearse(
+    job: Minimization,
+    values: Callable[[PyTree, jax.Array], jax.Array],
+    loss: Callable[[PyTree], jax.Array],
+    *,
+    enough: float = -jnp.inf,
+) -> Losses:
+    """Runs a minimization for its budget, which may be traced, and scores it.
+
+    Args:
+      job: the optimizer, its start and its conditions.
+      values: `(points, step) -> values`, as the optimizer is to see them.
+      loss: the true worth of one point.
+      enough: a loss below this ends the run early.
     """
-    init_key, noise_key = jax.random.split(key)
-    start = jnp.zeros_like(problem.optimum)
-
-    def inside(points: jax.Array) -> jax.Array:
-        return jnp.clip(points, -problem.bound, problem.bound)
-
-    def step(index: jax.Array, state: general_update.GeneralState) -> general_update.GeneralState:
-        values = exact_values(problem, inside(general_update.queries(state)))
-        noise = jax.random.normal(jax.random.fold_in(noise_key, index), values.shape)
-        state = general_update.update(params, state, values * jnp.exp(problem.noise * noise))
-        return state._replace(x=inside(state.x))
-
-    state = general_update.init(params, init_key, start, budget, problem.step_size)
-    state = jax.lax.fori_loop(0, budget // NUM_POINTS, step, state)
-    first, last = exact_values(problem, jnp.stack([start, inside(state.best)]))
-    return jnp.log(jnp.where(first > 0, last / first, 0) + _SOLVED)
+    first = job.start()._replace(record=(loss(job.origin), jnp.zeros(())))
+    rehearsal = _Rehearsal(job.optimizer, values, loss, enough)
+    num_steps = job.conditions.budget // rehearsal.optimizer.num_points
+    run, _ = compiled_loop(rehearsal, first, num_steps)
+    last = loss(rehearsal.optimizer.verdict(run.state).x)
+    return Losses(last, (run.record[1] + (num_steps - run.steps) * last) / num_steps)
 
 
-@functools.partial(jax.jit, static_argnames="num_pairs")
 def evolution_gradient(
-    params: Params,
+    loss: Callable[[PyTree, jax.Array], jax.Array],
+    params: PyTree,
     key: jax.Array,
-    problem: Problem,
-    budget: jax.Array,
     *,
     sigma: float,
     num_pairs: int,
-) -> tuple[Params, jax.Array]:
-    """Estimates the gradient of `log_loss` from mirrored perturbations of the weights.
+) -> tuple[PyTree, jax.Array]:
+    """Estimates the gradient of `loss(params, key)` from mirrored perturbations of the weights.
 
-    All perturbations meet the same problem with the same random numbers. Their losses
-    are divided by their spread: otherwise the easy problems, where losses span twenty
-    orders of magnitude, would drown the rugged ones.
+    All perturbations meet the same random numbers. Their losses are divided by their spread:
+    otherwise the easy problems, where losses span twenty orders of magnitude, would drown the
+    rugged ones.
 
     Returns:
       The estimate, and the mean loss.
@@ -66,8 +92,6 @@ def evolution_gradient(
     flat, unravel = ravel_pytree(params)
     noise = jax.random.normal(noise_key, (num_pairs, flat.size))
     noise = jnp.concatenate([noise, -noise])
-    losses = jax.vmap(lambda row: log_loss(unravel(flat + sigma * row), run_key, problem, budget))(
-        noise
-    )
+    losses = jax.vmap(lambda row: loss(unravel(flat + sigma * row), run_key))(noise)
     scores = (losses - losses.mean()) / (losses.std() + _NEGLIGIBLE_SPREAD)
     return unravel(scores @ noise / len(noise)), losses.mean()

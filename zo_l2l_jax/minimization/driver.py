@@ -2,10 +2,9 @@
 
 import concurrent.futures
 import dataclasses
-import functools
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,13 +14,14 @@ from tqdm import tqdm
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Conditions, Optimizer, check_pairing
 from zo_l2l_jax.minimization import series
+from zo_l2l_jax.minimization.choice import default_optimizer, default_workers
 from zo_l2l_jax.minimization.compiled_run import CompiledRun
+from zo_l2l_jax.minimization.forms import lists_as_arrays
 from zo_l2l_jax.minimization.host_run import HostRun
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
 from zo_l2l_jax.minimization.space import make_space
-from zo_l2l_jax.pretrained.loader import pretrained
 
 # The evaluations that may pass before the first finite value.
 _PATIENCE = 500
@@ -49,6 +49,8 @@ def minimize(
     pass_key: bool = False,
     executor: concurrent.futures.Executor | None = None,
     compiled: bool | None = None,
+    tol: float | None = None,
+    workers: int | None = None,
 ) -> MinimizeResult:
     """Minimizes a function from its values alone.
 
@@ -56,8 +58,9 @@ def minimize(
       fun: maps a point in the form of `x0` to a number. It may return NaN or an infinity where
         it is undefined.
       x0: the start: a number, a list of numbers, an array, a pytree of these, or a Series.
-      max_evals: the most points to evaluate. The default optimizer plans its search for it.
-      optimizer: any `Optimizer`. By default `pretrained("general")`.
+      max_evals: the most points to evaluate. The run ends sooner if it converges.
+      optimizer: any `Optimizer`. By default `pretrained("quadratic")` for up to a few dozen
+        variables, and `pretrained("general")` for more.
       bounds: `(lower, upper)`, each None, a number, or in the form of `x0`; or, as in SciPy, a
         `Bounds` or one `(min, max)` pair for each variable. No query crosses them.
       step_size: the rough distance per variable to the optimum: a number, or in the form of `x0`.
@@ -72,6 +75,10 @@ def minimize(
       executor: evaluates the points of a batch side by side.
       compiled: compile `fun` and the run together, or call `fun` with NumPy arrays from Python.
         By default the run is compiled if `x0` holds JAX arrays and there is no executor.
+      tol: how closely to locate a minimum, in step sizes. By default 1e-8, or as closely as the
+        precision of `x0` allows. Only the quadratic optimizer tests for convergence.
+      workers: how many points the quadratic optimizer asks for at once. By default the executor's
+        number of workers, up to 20 with `batched`, and otherwise one.
 
     Returns:
       The best point evaluated, also after Ctrl-C. Any other exception passes through, with the
@@ -79,11 +86,11 @@ def minimize(
 
     Example:
       >>> import numpy as np, zo_l2l_jax as zo
-      >>> result = zo.minimize(lambda x: np.abs(x - 2).sum(), [0, 0, 0], max_evals=1000)
-      >>> result.x.round(2), result.nfev
-      (array([2., 2., 2.]), 1000)
+      >>> result = zo.minimize(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1, 1])
+      >>> result.x.round(6), result.stop_reason
+      (array([1., 1.]), 'converged')
     """
-    _check_arguments(fun, target, callback, executor)
+    _check_arguments(fun, target, callback, executor, tol)
     max_evals, seed = _whole_number("max_evals", max_evals, 1), _whole_number("seed", seed, 0)
     if executor is not None and (compiled or batched):
         raise InputError(
@@ -92,11 +99,6 @@ def minimize(
     if compiled is None:
         has_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
         compiled = has_jax_arrays and executor is None
-    optimizer = default_optimizer() if optimizer is None else optimizer
-    check_pairing(
-        optimizer, "minimize", ("values",), "zo.pretrained('general') or zo.zo_adam(0.01)"
-    )
-    step_size = optimizer.needs.step_size if step_size is None else step_size
     target = -math.inf if target is None else float(target)
     labelled = None
     if series.is_series(x0):
@@ -105,11 +107,30 @@ def minimize(
         fun = labelled = series.Labelled(fun, x0.index, wants_arrays=compiled)
         x0 = x0.infer_objects().to_numpy()
 
-    space = make_space(x0, bounds, step_size, compiled=compiled, centred=optimizer.needs.centred)
+    dimension = sum(leaf.size for leaf in jax.tree.leaves(lists_as_arrays(x0, "x0")))
+    optimizer = default_optimizer(dimension, max_evals) if optimizer is None else optimizer
+    check_pairing(
+        optimizer, "minimize", ("values",), "zo.pretrained('general') or zo.zo_adam(0.01)"
+    )
+    if workers is None:
+        workers = default_workers(dimension, executor, batched)
+    else:
+        workers = _whole_number("workers", workers, 1)
+    needs = optimizer.needs
+    step_size = needs.step_size if step_size is None else step_size
+    with jax.enable_x64(jax.enable_x64.value or (needs.float64 and not compiled)):
+        space = make_space(x0, bounds, step_size, compiled=compiled, centred=needs.centred)
     key = jax.random.key(seed)
     objective = Objective(fun, batched, jax.random.fold_in(key, 2**31) if pass_key else None)
     # The space holds the step size, which is 1 in the optimizer's coordinates.
-    conditions = Conditions(float(max_evals), step_size=1.0, bounds=space.optimizer_bounds())
+    conditions = Conditions(
+        float(max_evals),
+        step_size=1.0,
+        bounds=space.optimizer_bounds(),
+        tol=None if tol is None else float(tol),
+        resolution=space.resolution(),
+        workers=workers,
+    )
     job = Minimization(optimizer, conditions, key, space.origin)
     run: CompiledRun | HostRun
     if compiled:
@@ -125,7 +146,7 @@ def minimize(
 
     watch = None if callback is None else lambda result: callback(for_user(result))
     try:
-        reason = _run_until_stopped(run.advance(max_evals), max_evals, target, watch, progress)
+        reason = _run_until_stopped(run, max_evals, target, watch, progress)
     except KeyboardInterrupt:
         if run.result.fun == math.inf:
             raise
@@ -136,22 +157,17 @@ def minimize(
     return for_user(run.result, reason)
 
 
-@functools.cache
-def default_optimizer() -> Optimizer:
-    """The shipped general optimizer, read from its file once."""
-    return pretrained("general")
-
-
 def _run_until_stopped(
-    results: Iterator[MinimizeResult],
+    run: CompiledRun | HostRun,
     max_evals: int,
     target: float,
     callback: Callback | None,
     progress: bool,
 ) -> StopReason:
     with tqdm(total=max_evals, unit="eval", disable=not progress) as bar:
-        for result in results:
-            if result.fun == math.inf and result.nfev >= min(max_evals, _PATIENCE):
+        for result in run.advance(max_evals):
+            is_hopeless = run.has_converged or result.nfev >= min(max_evals, _PATIENCE)
+            if result.fun == math.inf and is_hopeless:
                 raise NoFiniteValue(
                     f"fun gave NaN or infinity at all {result.nfev} points tried, x0 among them. "
                     "Check fun, or start where it is finite."
@@ -164,6 +180,8 @@ def _run_until_stopped(
                 return "target"
             if asked_to_stop:
                 return "callback"
+            if run.has_converged:
+                return "converged"
             if result.nfev == max_evals:
                 return "max_evals"
     return "diverged"
@@ -192,13 +210,15 @@ def _whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _check_arguments(fun: Any, target: Any, callback: Any, executor: Any) -> None:
+def _check_arguments(fun: Any, target: Any, callback: Any, executor: Any, tol: Any) -> None:
     if not callable(fun):
         raise InputError(f"fun is {fun!r:.60}. Give the function first, then x0.")
     if target is not None and not (
         isinstance(target, numbers.Real | jax.Array) and float(target) < math.inf
     ):
         raise InputError(f"target is {target!r:.60}. Give a finite number, or None.")
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= float(tol) < math.inf):
+        raise InputError(f"tol is {tol!r:.60}. Give a small number, such as 1e-6, or None.")
     if callback is not None and not callable(callback):
         raise InputError(f"callback is {callback!r:.60}. Give a function of the result so far.")
     if executor is not None and not hasattr(executor, "submit"):

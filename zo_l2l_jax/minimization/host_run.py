@@ -3,19 +3,21 @@
 import concurrent.futures
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import numpy as np
 
 from zo_l2l_jax.core.loops import host_loop
-from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.core.optimizer import PyTree, Verdict
 from zo_l2l_jax.minimization import evaluation
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.objective import Objective
-from zo_l2l_jax.minimization.result import MinimizeResult, Tally
+from zo_l2l_jax.minimization.result import History, MinimizeResult, Tally
 from zo_l2l_jax.minimization.space import Space
 
 _FLOAT32_RANGE = 1e30  # With room to spare.
+_SHORT_RUN = 3e6  # Evaluations times variables.
 
 
 class HostRun:
@@ -33,16 +35,40 @@ class HostRun:
         self._target, self._executor = target, executor
         self._size = job.optimizer.num_points
         self._tally, self._value_unit = Tally(space.start, math.inf, 0), 1.0
-        self.result = self._tally.as_result(0, 0)
+        self._history, self._favourite = History(), cast(tuple[PyTree, float] | None, None)
+        self.result = self._tally.as_result(self._history, 0)
+        self.has_converged = False
 
     def advance(self, max_evals: int) -> Iterator[MinimizeResult]:
         """Yields the result after each batch, until the run cannot go on."""
 
         def answer(batches: dict[None, PyTree]) -> list[np.ndarray]:
             count = min(max_evals - self.result.nfev, self._size)
-            return [self._for_optimizer(self._evaluate(batches[None], count))]
+            with jax.enable_x64(callers_mode):
+                values = self._evaluate(batches[None], count)
+            return [values if wants_float64 else self._for_float32(values)]
 
-        return (self.result for _ in host_loop([(None, self._job)], answer))
+        callers_mode, wants_float64 = jax.enable_x64.value, self._job.given.needs.float64
+        work = max_evals * sum(leaf.size for leaf in jax.tree.leaves(self._space.start))
+        steps = host_loop([(None, self._job)], answer, hastily=work <= _SHORT_RUN)
+        while True:
+            with jax.enable_x64(callers_mode or wants_float64):
+                progress = next(steps, None)
+            if progress is None:
+                return
+            self._heed(progress.report)
+            yield self.result
+
+    def _heed(self, verdict: Verdict) -> None:
+        self.has_converged = bool(verdict.has_converged)
+        if verdict.is_noisy and self._tally.fun > self._target:
+            x = self._space.to_user(
+                jax.tree.map(lambda leaf: np.asarray(leaf)[None], verdict.x), np
+            )
+            self._favourite = jax.tree.map(lambda leaf: leaf[0], x), float(verdict.fun)
+        else:
+            self._favourite = None
+        self.result = self._tally.as_result(self._history, self.result.nit, self._favourite)
 
     def _evaluate(self, asked: PyTree, count: int) -> np.ndarray:
         """The values of the first `count` points, and NaN for those that were not evaluated."""
@@ -61,10 +87,11 @@ class HostRun:
                 values[rows] = list(batch.values.values())
                 evaluated = jax.tree.map(lambda leaf: leaf[rows], points)
                 self._tally = self._tally.counting(evaluated, values[rows])
-            self.result = self._tally.as_result(self.result.nfev + batch.begun, self.result.nit + 1)
+            self._history.extend(values[: batch.begun])
+            self.result = self._tally.as_result(self._history, self.result.nit + 1, self._favourite)
         return values
 
-    def _for_optimizer(self, values: np.ndarray) -> np.ndarray:
+    def _for_float32(self, values: np.ndarray) -> np.ndarray:
         """Prepares float64 values for float32, as far as the optimizer's rule allows."""
         needs, finite = self._job.given.needs, np.isfinite(values)
         with np.errstate(over="ignore"):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer, PyTree
+from zo_l2l_jax.core.optimizer import Conditions, Optimizer, PyTree, Verdict
 from zo_l2l_jax.core.step import Job, Run
 from zo_l2l_jax.core.values import worst_for_nonfinite
 
@@ -29,10 +29,14 @@ class Minimization(Job):
     def start(self) -> Run:
         return Run(self.optimizer.init(self.key, self.origin))
 
+    def review(self, before: Run, after: Run, report: Any) -> Verdict | None:
+        return self.optimizer.verdict(after.state)
+
     def is_running(self, run: Run) -> jax.Array:
         """A run has diverged once its next points are not finite."""
         leaves = jax.tree.leaves(run.state.points)
-        return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+        is_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+        return is_finite & jnp.logical_not(self.optimizer.verdict(run.state).has_converged)
 
 
 class _ConfinedState(NamedTuple):
@@ -54,10 +58,16 @@ def _confined(optimizer: Optimizer, bounds: Any) -> Optimizer:
             is_finite = jnp.isfinite(values[0])
             x = optax.tree.where(is_finite, x, last_finite)
             last_finite = optax.tree.where(is_finite, state.inner.x, last_finite)
-        inner = _with_x(inner, jax.tree.map(jnp.clip, x, *bounds))
+        inner = _with_x(inner, x if bounds is None else jax.tree.map(jnp.clip, x, *bounds))
         return _ConfinedState(*optimizer.ask(inner), last_finite)
 
-    return Optimizer(init, lambda state: (state.points, state), tell, optimizer.num_points)
+    return Optimizer(
+        init,
+        lambda state: (state.points, state),
+        tell,
+        optimizer.num_points,
+        verdict=lambda state: optimizer.verdict(state.inner),
+    )
 
 
 def _with_x(state: Any, x: PyTree) -> Any:

@@ -5,14 +5,18 @@ import math
 from typing import Any, Literal, NamedTuple
 
 import jax
+import numpy as np
 
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.values import keep_best, namespace
 
-StopReason = Literal["max_evals", "target", "callback", "interrupted", "error", "diverged"]
+StopReason = Literal[
+    "converged", "max_evals", "target", "callback", "interrupted", "error", "diverged"
+]
 
 _MESSAGES = {
     None: "The run is in progress.",
+    "converged": "The search has converged: new starts led back to the same minimum.",
     "max_evals": "The budget of evaluations is spent.",
     "target": "The target value was reached.",
     "callback": "The callback asked to stop.",
@@ -27,12 +31,15 @@ class MinimizeResult:
     """The best point of a run, and how the run went.
 
     Attributes:
-      x: the best point evaluated, in the form in which the objective received it.
-      fun: its value. Infinite only while no evaluation has given a finite one.
+      x: the best point evaluated, in the form in which the objective received it. If
+        `is_noisy`, the point that the optimizer's model favours, rather than the luckiest draw.
+      fun: the value that it gave. Infinite only while no evaluation has given a finite one.
       nfev: the evaluations made.
       nit: the batches of points that they came in.
       num_nonfinite: how many evaluations gave NaN or an infinity.
       stop_reason: why the run stopped, or None in a callback.
+      is_noisy: whether the optimizer has found noise in the values.
+      history: the lowest value so far after each evaluation, as a read-only array.
     """
 
     x: PyTree
@@ -41,6 +48,10 @@ class MinimizeResult:
     nit: int = 0
     num_nonfinite: int = 0
     stop_reason: StopReason | None = None
+    is_noisy: bool = False
+    history: np.ndarray = dataclasses.field(
+        default_factory=lambda: np.empty(0), compare=False, repr=False
+    )
 
     @property
     def message(self) -> str:
@@ -59,6 +70,34 @@ class Tally(NamedTuple):
         missing = (~namespace(values).isfinite(values)).sum(dtype="int32")
         return Tally(*keep_best(self.x, self.fun, points, values), self.num_nonfinite + missing)
 
-    def as_result(self, nfev: int, nit: int) -> MinimizeResult:
-        x = jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf[()], self.x)
-        return MinimizeResult(x, float(self.fun), nfev, nit, int(self.num_nonfinite))
+    def as_result(
+        self, history: "History", nit: int, favourite: tuple[PyTree, Any] | None = None
+    ) -> MinimizeResult:
+        """`favourite` is the point and the value that a noisy run returns in place of the best."""
+        x, fun = favourite or (self.x, self.fun)
+        return MinimizeResult(
+            jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf[()], x),
+            float(fun),
+            len(history.lowest),
+            nit,
+            int(self.num_nonfinite),
+            is_noisy=favourite is not None,
+            history=history.lowest,
+        )
+
+
+class History:
+    """`lowest` holds the lowest finite value after each evaluation. Growing it copies rarely."""
+
+    def __init__(self) -> None:
+        self._room = self.lowest = np.empty(0)
+
+    def extend(self, values: np.ndarray) -> None:
+        start, end = len(self.lowest), len(self.lowest) + len(values)
+        if end > len(self._room):
+            self._room = np.resize(self._room, 2 * end)
+        before = self.lowest[-1] if start else np.inf
+        finite = np.where(np.isfinite(values), values, np.inf)
+        self._room[start:end] = np.minimum(np.minimum.accumulate(finite), before)
+        self.lowest = self._room[:end]
+        self.lowest.flags.writeable = False

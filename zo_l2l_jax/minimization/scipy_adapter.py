@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.minimization.driver import (
     Callback,
     NoFiniteValue,
     attach_result,
-    default_optimizer,
     minimize,
 )
 from zo_l2l_jax.minimization.result import MinimizeResult
 
-_PASSED_ON = ("optimizer", "step_size", "seed", "target", "executor")
+_PASSED_ON = ("optimizer", "step_size", "seed", "target", "executor", "tol", "workers")
+_POINTS_AN_ITERATION = 20
 # SciPy's own methods report 99 when the callback stops them.
-_STATUS = {"max_evals": 0, "target": 0, "diverged": 2, "error": 3, "callback": 99}
+_STATUS = {"converged": 0, "max_evals": 0, "target": 0, "diverged": 2, "error": 3, "callback": 99}
 
 
 def scipy_method(
@@ -39,8 +40,9 @@ def scipy_method(
     """Pass this as `method` to `scipy.optimize.minimize`.
 
     Its `options` are `maxfev` (by default 4,200), `maxiter`, `disp` (a progress bar), and
-    `optimizer`, `step_size`, `seed`, `target` and `executor` as in `minimize`. There is no test
-    of convergence, so a run that spends its budget is a success and `tol` is not used. As in
+    `optimizer`, `step_size`, `seed`, `target`, `executor`, `workers` and `tol` as in `minimize`.
+    Under `maxiter`, an iteration has 20 points unless `workers` or `optimizer` sets another number.
+    A run that spends its budget is a success, as is one that converges. As in
     SciPy's own methods, Ctrl-C passes through, and a run without a finite value is no success.
 
     Example:
@@ -67,7 +69,12 @@ def scipy_method(
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
     budgets = [] if maxfev is None else [maxfev]
     if maxiter is not None:
-        budgets.append(maxiter * (passed_on.get("optimizer") or default_optimizer()).num_points)
+        if (optimizer := passed_on.get("optimizer")) is None:
+            size = passed_on.get("workers") or _POINTS_AN_ITERATION
+        else:
+            size = optimizer.under(Conditions(workers=passed_on.get("workers"))).num_points
+        passed_on["workers"] = size
+        budgets.append(maxiter * size)
     if budgets:
         passed_on["max_evals"] = min(budgets)
 

@@ -37,8 +37,10 @@ class Space(NamedTuple):
 
         return jax.tree.map(convert, points, *self)
 
-    def optimizer_bounds(self) -> tuple[PyTree, PyTree]:
+    def optimizer_bounds(self) -> tuple[PyTree, PyTree] | None:
         """The bounds on `z`, rounded outwards so that the user's can be reached exactly."""
+        if not any(np.isfinite(side).any() for side in jax.tree.leaves((self.lower, self.upper))):
+            return None
 
         def convert(side: PyTree, outwards: float) -> PyTree:
             def leaf(bound: Any, start: Any, unit: Any, origin: Any) -> np.ndarray:
@@ -49,6 +51,15 @@ class Space(NamedTuple):
                 return jax.tree.map(leaf, side, self.start, self.unit, self.origin)
 
         return convert(self.lower, -np.inf), convert(self.upper, np.inf)
+
+    def resolution(self) -> float:
+        """The least change of `z` that is sure to move some variable near the start."""
+
+        def finest(start: np.ndarray, unit: np.ndarray) -> float:
+            sizes = np.maximum(np.abs(np.float64(start)) / unit, 1)
+            return float(jax.dtypes.finfo(start.dtype).eps) * sizes.min(initial=np.inf)
+
+        return 2 * float(min(jax.tree.leaves(jax.tree.map(finest, self.start, self.unit))))
 
 
 def make_space(x0: Any, bounds: Any, step_size: Any, *, compiled: bool, centred: bool) -> Space:

@@ -9,6 +9,7 @@ from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
 from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.painter.optimizer import painter
 from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
+from zo_l2l_jax.optimizers.quadratic.optimizer import quadratic_optimizer
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
 
@@ -17,6 +18,7 @@ _FACTORIES: dict[str | None, Any] = {
     "attacker": learned_attacker,
     "painter": painter,
     "general": general_optimizer,
+    "quadratic": quadratic_optimizer,
 }
 
 
@@ -24,8 +26,9 @@ def pretrained(name: PathLike, **options: Any) -> Optimizer:
     """A trained optimizer.
 
     Args:
-      name: "general" for any function, "attack" for any classifier, "painter" to attack within
-        a radius, the paper's "mnist", "cifar10" or "binary", or the path of a weights file.
+      name: "quadratic" for a function of few variables, "general" for one of many, "attack" for
+        any classifier, "painter" to attack within a radius, the paper's "mnist", "cifar10" or
+        "binary", or the path of a weights file.
       **options: replace stored settings, such as `num_queries` or `mu` of `zo_lstm`.
 
     Example:

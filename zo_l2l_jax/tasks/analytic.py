@@ -1,4 +1,4 @@
-"""Random analytic functions, on which the general optimizer is trained.
+"""Random analytic functions, on which the minimizers are trained.
 
 A problem is a landscape seen through a random shift, mixing and scaling of the
 variables. Some problems also have noise, bounds, or a region without values. Every
@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     bound: jax.Array  # Every variable lies in [-bound, bound].
     wall: jax.Array  # Values are NaN where one of the first variables is beyond it.
     step_size: jax.Array  # A user's guess at the distance to the optimum.
+    floor: jax.Array  # Is added before the noise, which then does not fade.
 
 
 def _between(knob: jax.Array, low: float, high: float) -> jax.Array:
@@ -127,6 +128,31 @@ def _wells(z: jax.Array, problem: Problem) -> jax.Array:
     return jnp.mean(jnp.square(problem.weights * z) * (other_well + 0.05 + 0.3 * problem.knobs[1]))
 
 
+def _polynomial_fit(z: jax.Array, problem: Problem) -> jax.Array:
+    """Least squares whose residuals hold products of the variables."""
+    z = z * _between(problem.knobs[0], 0.3, 3)
+    bends = problem.offsets * jnp.roll(z, 1) * (z + problem.knobs[1] * jnp.roll(z, 2))
+    return jnp.mean(jnp.square(problem.weights * (z + bends + 0.2 * problem.knobs[2] * z**3)))
+
+
+def _decay_fit(z: jax.Array, problem: Problem) -> jax.Array:
+    """The amplitudes and rates of decays, fitted to a series: sloppy, and steep to one side."""
+    times = jnp.linspace(0, _between(problem.knobs[0], 0.3, 3), 12)[:, None]
+    rates = jnp.arange(len(z[1::2])) + jnp.abs(problem.offsets[1::2])
+
+    def series(z: jax.Array) -> jax.Array:
+        sizes = z[:-1:2] + _between(problem.knobs[1], 1, 5)
+        return jnp.exp(-times * (rates + z[1::2])) @ sizes + len(z) % 2 * z[-1]
+
+    return jnp.mean(jnp.square(series(z) - series(jnp.zeros_like(z))))
+
+
+def _likelihood(z: jax.Array, problem: Problem) -> jax.Array:
+    """As for counts with a log link: a ramp on one side, and an exponential wall on the other."""
+    z = z * _between(problem.knobs[0], 0.5, 4)
+    return jnp.mean(problem.weights * jnp.where(jnp.abs(z) < 0.01, z**2 / 2, jnp.expm1(z) - z))
+
+
 # Each landscape with its share of the problems and the largest ratio of its weights.
 FAMILIES = {
     "bowl": (_bowl, 4, 3000),
@@ -141,6 +167,10 @@ FAMILIES = {
     "mistakes": (_mistakes, 0.7, 1),
     "two_basins": (_two_basins, 1, 30),
     "wells": (_wells, 1, 10),
+    # Only `sample_small_problem` draws these.
+    "polynomial_fit": (_polynomial_fit, 0, 100),
+    "decay_fit": (_decay_fit, 0, 1),
+    "likelihood": (_likelihood, 0, 300),
 }
 
 
@@ -153,6 +183,12 @@ def exact_values(problem: Problem, points: jax.Array) -> jax.Array:
     return jnp.where(
         jnp.max(jnp.abs(points[:, :_NUM_WALLS]), axis=1) > problem.wall, jnp.nan, values
     )
+
+
+def noisy_values(problem: Problem, key: jax.Array, points: jax.Array) -> jax.Array:
+    """Returns the values as an optimizer sees them."""
+    values = exact_values(problem, points) + problem.floor
+    return values * jnp.exp(problem.noise * jax.random.normal(key, values.shape))
 
 
 def sample_problem(rng: np.random.Generator, dimension: int, family: str | None = None) -> Problem:
@@ -182,6 +218,7 @@ def sample_problem(rng: np.random.Generator, dimension: int, family: str | None 
         "noise": np.exp(rng.uniform(-6, -2)) if rng.random() < 0.08 else 0.0,
         "bound": bound,
         "wall": wall,
+        "floor": 0.0,
         "step_size": np.exp(rng.normal() * (0.4 if rng.random() < 0.85 else 2.5)),
     }
     arrays: dict[str, Any] = {name: np.asarray(value, np.float32) for name, value in fields.items()}

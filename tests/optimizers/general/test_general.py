@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.minimization.driver import default_optimizer
 from zo_l2l_jax.optimizers.general import probes
 
 SIZE = 5
-GENERAL = default_optimizer()  # Shares its compilations with the tests of minimize.
+GENERAL = zo.pretrained("general")  # Shares its compilations with the tests of minimize.
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
 
 

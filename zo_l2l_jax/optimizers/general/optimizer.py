@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer, PyTree
+from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer, PyTree, Verdict
 from zo_l2l_jax.optimizers.general import update as general_update
 from zo_l2l_jax.optimizers.general.network import Params
 from zo_l2l_jax.optimizers.general.probes import NUM_POINTS
@@ -97,7 +97,11 @@ def general_optimizer(
         ignores_offset=True,
         ignores_scale=True,
     )
-    return Optimizer(init, ask, tell, NUM_POINTS, needs=needs, prepare=_plan)
+    return Optimizer(init, ask, tell, NUM_POINTS, needs=needs, prepare=_plan, verdict=_verdict)
+
+
+def _verdict(state: GeneralState) -> Verdict:
+    return Verdict(ravel_pytree(state.x)[1](state.best))
 
 
 def _plan(optimizer: Optimizer, conditions: Conditions) -> Optimizer:

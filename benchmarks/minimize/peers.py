@@ -1,0 +1,95 @@
+"""Other libraries' minimizers, for problems with a start and bounds.
+
+Each keeps its own default first step. Its tolerances are tightened, so that none stops while it
+could still gain, and the evolution strategies start again when they stop. None is tuned further.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+from benchmarks.minimize.s2mpj_problems import Problem
+
+# Takes the problem, the budget and a seed. Returns the point that it recommends.
+Solver = Callable[[Problem, int, int], np.ndarray | None]
+
+_HUGE = 1e100  # Stands for NaN and infinity where a solver cannot take them.
+
+
+class BudgetSpent(Exception):
+    """Raised by an objective that is asked once too often."""
+
+
+def _finite(problem: Problem) -> Callable[[np.ndarray], float]:
+    def fun(x: np.ndarray) -> float:
+        value = problem.fun(x)
+        return min(value, _HUGE) if np.isfinite(value) else _HUGE
+
+    return fun
+
+
+def _scipy(problem: Problem, budget: int, seed: int, *, method: str) -> np.ndarray:
+    options = {
+        "COBYQA": {"maxfev": budget, "final_tr_radius": 1e-8},
+        "L-BFGS-B": {"maxfun": budget, "ftol": 1e-15, "gtol": 1e-10},
+        "Nelder-Mead": {"maxfev": budget, "xatol": 1e-10, "fatol": 1e-15, "adaptive": True},
+    }[method]
+    bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
+    fun = problem.fun if method == "COBYQA" else _finite(problem)
+    return scipy.optimize.minimize(fun, problem.x0, method=method, bounds=bounds, options=options).x
+
+
+def _bobyqa(problem: Problem, budget: int, seed: int) -> np.ndarray | None:
+    import nlopt
+
+    fun = _finite(problem)
+    solver = nlopt.opt(nlopt.LN_BOBYQA, len(problem.x0))
+    solver.set_min_objective(lambda x, _: fun(x))
+    solver.set_lower_bounds(problem.lower)
+    solver.set_upper_bounds(problem.upper)
+    solver.set_maxeval(budget)
+    with contextlib.suppress(nlopt.RoundoffLimited, nlopt.runtime_error):
+        return solver.optimize(problem.x0)
+    return None
+
+
+def _cma(
+    problem: Problem, budget: int, seed: int, *, surrogate: bool = False, diagonal: bool = False
+) -> np.ndarray:
+    """Doubles the population at each new start. Recommends the mean, as pycma does under noise."""
+    import cma
+
+    if len(problem.x0) == 1:  # pycma needs two variables, so the second is idle.
+        doubled = Problem(lambda x: problem.fun(x[:1]), *(np.tile(each, 2) for each in problem[1:]))
+        return _cma(doubled, budget, seed, surrogate=surrogate, diagonal=diagonal)[:1]
+    width = problem.upper - problem.lower
+    options = {"seed": seed + 1, "verbose": -9, "verb_log": 0, "tolfun": 1e-15, "tolx": 1e-13}
+    options |= {"CMA_stds": np.minimum(width / 4, np.where(width < 1e3, np.inf, 1))}
+    options["CMA_diagonal"] = diagonal
+    if np.isfinite([problem.lower, problem.upper]).any():
+        options["bounds"] = [problem.lower, problem.upper]
+    means = [problem.x0]
+    with contextlib.suppress(BudgetSpent):
+        (cma.fmin_lq_surr2 if surrogate else cma.fmin2)(
+            _finite(problem),
+            problem.x0,
+            1.0,
+            options,
+            restarts=9,
+            callback=lambda strategy: means.append(strategy.to_phenotype(strategy.mean)),
+        )
+    return means[-1]
+
+
+PEERS: dict[str, Solver] = {
+    "cobyqa": functools.partial(_scipy, method="COBYQA"),
+    "bobyqa": _bobyqa,
+    "lbfgsb": functools.partial(_scipy, method="L-BFGS-B"),
+    "nelder_mead": functools.partial(_scipy, method="Nelder-Mead"),
+    "cma": _cma,
+    "lq_cma": functools.partial(_cma, surrogate=True),
+}
+diagonal_cma = functools.partial(_cma, diagonal=True)

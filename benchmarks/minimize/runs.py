@@ -1,0 +1,80 @@
+"""Runs a solver within a budget, and keeps the run on disk so that a benchmark resumes."""
+
+import contextlib
+import json
+import time
+import warnings
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.minimize.peers import BudgetSpent, Solver
+from benchmarks.minimize.s2mpj_problems import Problem
+from zo_l2l_jax.core.files import write_atomically
+
+FORMAT_VERSION = 1
+LABELS = {
+    "ours": "zo.minimize",
+    "ours_untrained": "zo.minimize without networks",
+    "cobyqa": "COBYQA",
+    "bobyqa": "BOBYQA",
+    "lbfgsb": "L-BFGS-B",
+    "nelder_mead": "Nelder-Mead",
+    "cma": "CMA-ES",
+    "diagonal_cma": "Diagonal CMA-ES",
+    "lq_cma": "lq-CMA-ES",
+}
+Run = dict[str, Any]
+
+
+def run(solver: Solver, problem: Problem, budget: int, seed: int, noise: float = 0.0) -> Run:
+    """Shows the solver each value times `1 + noise * N(0, 1)`.
+
+    Returns:
+      True values only. `progress` holds the count and value of each new best, `luckiest` is the
+      value where the solver saw its lowest, and `returned` the value at the point it recommends.
+    """
+    rng = np.random.default_rng(seed)
+    true: list[float] = []
+    seen: list[float] = []
+
+    def value_at(x: np.ndarray) -> float:
+        value = float(problem.fun(np.clip(x, problem.lower, problem.upper)))
+        return value if np.isfinite(value) else np.inf
+
+    def fun(x: np.ndarray) -> float:
+        if len(true) == budget:
+            raise BudgetSpent
+        true.append(value_at(x))
+        seen.append(true[-1] * (1 + noise * rng.normal()))
+        return seen[-1]
+
+    x, started = None, time.process_time()
+    with contextlib.suppress(BudgetSpent), warnings.catch_warnings(action="ignore"):
+        x = solver(problem._replace(fun=fun), budget, seed)
+    best, luckiest = np.minimum.accumulate(true), true[np.argmin(seen)]
+    gains = np.flatnonzero(best < np.append(np.inf, best[:-1]))
+    return {
+        "format_version": FORMAT_VERSION,
+        "dimension": len(problem.x0),
+        "start": value_at(problem.x0),
+        "progress": [(int(index) + 1, best[index]) for index in gains],
+        "luckiest": luckiest,
+        "returned": luckiest if x is None else value_at(x),
+        "evaluations": len(true),
+        "cpu_seconds": time.process_time() - started,
+    }
+
+
+def seed_of(name: str) -> int:
+    return zlib.crc32(name.encode()) // 2 % 100_000
+
+
+def kept(path: Path, make: Callable[[], Run]) -> Run:
+    """Reads the run at `path`, making it first if it is not there."""
+    if not path.exists():
+        write_atomically(path, json.dumps(make()).encode())
+    return json.loads(path.read_bytes())

@@ -1,0 +1,128 @@
+"""`zo.minimize` beside its peers on CUTEst's problems, as shares solved and as data profiles.
+
+python -m benchmarks.s2mpj --split=test --workdir=DIR
+
+Each run is kept in DIR, so the benchmark resumes. After a change to a solver, delete its folders.
+"""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+from absl import app, flags
+from tqdm import tqdm
+
+from benchmarks.minimize import runs, s2mpj_problems
+from benchmarks.minimize.ours import OURS
+from benchmarks.minimize.peers import PEERS
+from benchmarks.minimize.runs import LABELS, Run
+from zo_l2l_jax.core.files import local_path, write_atomically
+from zo_l2l_jax.runtime import plot_style
+from zo_l2l_jax.runtime.program import one_line_errors
+
+SOLVERS = OURS | PEERS
+NOISES = {"plain": 0.0, "noisy": 0.01}
+BUDGET = 100  # Times the number of variables plus one.
+TOLERANCES = (1e-3, 1e-5)
+NOISY_TOLERANCES = (1e-1, 1e-3, 1e-5)
+
+# Runs by setting, solver and problem.
+Results = dict[str, dict[str, dict[str, Run]]]
+
+
+def run_case(workdir: Path, setting: str, solver: str, name: str) -> Run:
+    def make() -> Run:
+        problem = s2mpj_problems.load(name)
+        budget = BUDGET * (len(problem.x0) + 1)
+        return runs.run(SOLVERS[solver], problem, budget, runs.seed_of(name), NOISES[setting])
+
+    return runs.kept(workdir / setting / solver / f"{name}.json", make)
+
+
+def goals(results: Results, tolerance: float) -> dict[str, float]:
+    """Moré and Wild's test: all but `tolerance` of the way to the best value of any run."""
+    best: dict[str, float] = {}
+    starts: dict[str, float] = {}
+    for by_problem in (each for by_solver in results.values() for each in by_solver.values()):
+        for name, run in by_problem.items():
+            values = [best.get(name, np.inf), run["returned"], *(v for _, v in run["progress"])]
+            best[name], starts[name] = min(values), run["start"]
+    # Some problems start at their minimum, and rounding must not decide those.
+    return {n: v + max(tolerance * (starts[n] - v), 1e-14 * abs(v)) for n, v in best.items()}
+
+
+def costs(by_problem: dict[str, Run], goal: dict[str, float]) -> np.ndarray:
+    """The evaluations until each problem is solved, over its number of variables plus one."""
+
+    def cost(name: str, run: Run) -> float:
+        counts = (count for count, value in run["progress"] if value <= goal[name])
+        return next(counts, np.inf) / (run["dimension"] + 1)
+
+    return np.array([cost(name, run) for name, run in by_problem.items()])
+
+
+def table(results: Results, names: list[str]) -> str:
+    """The shares solved, in Markdown, for the solvers that have run all of these problems."""
+    goal = functools.cache(functools.partial(goals, results))
+    columns = [f"{t:.0e}, {budget}(d + 1)" for budget in (20, BUDGET) for t in TOLERANCES]
+    columns += [f"Noisy, {t:.0e}" for t in NOISY_TOLERANCES]
+    lines = [[f"{len(names)} problems", *columns], ["---"] * (1 + len(columns))]
+    for solver in results["plain"]:
+        if not all(set(names) <= set(results[setting][solver]) for setting in NOISES):
+            continue
+        plain, noisy = ({name: results[each][solver][name] for name in names} for each in NOISES)
+        shares = [np.mean(costs(plain, goal(t)) <= b) for b in (20, BUDGET) for t in TOLERANCES]
+        # A peer is credited with the better of its own answer and its luckiest draw.
+        answers = ["returned"] if solver in OURS else ["returned", "luckiest"]
+        for t in NOISY_TOLERANCES:
+            solved = [[run[key] <= goal(t)[n] for n, run in noisy.items()] for key in answers]
+            shares.append(np.mean(solved, axis=1).max())
+        lines.append([LABELS[solver], *(f"{share:.1%}" for share in shares)])
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def plot_profiles(results: Results, subsets: dict[str, list[str]]) -> bytes:
+    figure, axes = plot_style.new_figure(len(subsets), len(TOLERANCES), sharex=True, sharey=True)
+    budgets = np.geomspace(1, BUDGET, 200)
+    for row, (title, names) in zip(axes, subsets.items(), strict=True):
+        for panel, tolerance in zip(row, TOLERANCES, strict=True):
+            goal = goals(results, tolerance)
+            for index, (solver, by_problem) in enumerate(results["plain"].items()):
+                if set(names) <= set(by_problem):
+                    spent = costs({name: by_problem[name] for name in names}, goal)
+                    style = {"color": "k" if solver in OURS else f"C{index - len(OURS)}"}
+                    style["linestyle"] = ":" if solver == "ours_untrained" else "-"
+                    shares = 100 * np.mean(spent <= budgets[:, None], axis=1)
+                    panel.semilogx(budgets, shares, label=LABELS[solver], **style)
+            panel.set(title=f"{title}, tolerance {tolerance:.0e}", ylim=(0, 100))
+        row[0].set_ylabel("Problems solved (%)")
+    for panel in axes[-1]:
+        panel.set_xlabel("Evaluations / (d + 1)")
+    figure.legend(*axes[-1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return plot_style.to_png(figure)
+
+
+@one_line_errors()
+def main(_: list[str]) -> None:
+    options = flags.FLAGS
+    workdir, names = local_path(options.workdir), s2mpj_problems.names(options.split)
+    sizes = {name: len(s2mpj_problems.load(name).x0) for name in names}
+    names.sort(key=sizes.__getitem__)  # Problems of one size share a compiled step.
+    small = [name for name in names if sizes[name] <= options.lq_dimension]
+    results: Results = {setting: {} for setting in NOISES}
+    for solver in options.solver or SOLVERS:
+        for name in tqdm(small if solver == "lq_cma" else names, solver):
+            for setting, by_solver in results.items():
+                by_solver.setdefault(solver, {})[name] = run_case(workdir, setting, solver, name)
+    subsets = {"All problems": names, f"Up to {options.lq_dimension} variables": small}
+    for title, subset in subsets.items():
+        print(f"{title}\n\n{table(results, subset)}\n")
+    write_atomically(workdir / f"{options.split}.png", plot_profiles(results, subsets))
+
+
+if __name__ == "__main__":
+    flags.DEFINE_enum("split", "development", s2mpj_problems.SPLITS, "The half of the problems.")
+    flags.DEFINE_multi_enum("solver", None, list(SOLVERS), "By default all.")
+    flags.DEFINE_integer("lq_dimension", 10, "The most variables for lq-CMA-ES, which is slow.")
+    flags.DEFINE_string("workdir", "runs/s2mpj", "Keeps each run, and receives the plot.")
+    app.run(main)

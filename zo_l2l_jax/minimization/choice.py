@@ -1,0 +1,36 @@
+"""Which optimizer `minimize` uses when it is given none, and on how many points a step."""
+
+import concurrent.futures
+import functools
+import os
+
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.pretrained.loader import pretrained
+
+_FEW_VARIABLES = 40
+# Up to here a quadratic step still takes only milliseconds, and wins while evaluations are scarce.
+_SOME_VARIABLES = 64
+_SCARCE = 25  # Evaluations for each variable.
+_LARGEST_BATCH = 20
+
+_shipped = functools.cache(pretrained)  # Each file is read once.
+
+
+def default_optimizer(dimension: int, max_evals: int) -> Optimizer:
+    return _shipped(default_name(dimension, max_evals))
+
+
+def default_name(dimension: int, max_evals: int) -> str:
+    is_scarce = dimension <= _SOME_VARIABLES and max_evals <= _SCARCE * dimension
+    return "quadratic" if dimension <= _FEW_VARIABLES or is_scarce else "general"
+
+
+def default_workers(
+    dimension: int, executor: concurrent.futures.Executor | None, batched: bool
+) -> int | None:
+    """How many points can be evaluated at once. None leaves it to the optimizer."""
+    if executor is not None:
+        # The standard pools have no public name for their size.
+        return getattr(executor, "_max_workers", None) or os.cpu_count()
+    # Enough for a slope and a curvature along each variable.
+    return min(2 * dimension + 1, _LARGEST_BATCH) if batched else None

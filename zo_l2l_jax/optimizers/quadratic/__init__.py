@@ -1,0 +1,1 @@
+"""The quadratic optimizer, for functions of up to a few dozen variables."""

@@ -1,0 +1,158 @@
+"""What the quadratic optimizer is given, and what it carries from step to step."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# What the first point of a step is for.
+EXPLORE, DESCEND, CHECK_NOISE = range(3)
+NUM_VARIANCES = 7
+NUM_FIT_FEATURES = 9
+
+
+class Limits(NamedTuple):
+    """The bounds and the final radius, in units of the step size."""
+
+    lower: jax.Array
+    upper: jax.Array
+    tol: jax.Array
+
+
+class Memory(NamedTuple):
+    """Evaluated points. An empty row has an infinite age, and a failed point an infinite value."""
+
+    points: jax.Array
+    values: jax.Array
+    ages: jax.Array
+
+
+class Region(NamedTuple):
+    """The ellipsoid `centre + radius * metric @ s` with `|s| <= 1`."""
+
+    centre: jax.Array
+    value: jax.Array  # At the centre. Under noise, the model's estimate of it.
+    radius: jax.Array
+    metric: jax.Array  # Of determinant 1.
+
+
+class Trial(NamedTuple):
+    """What the model expects of the first point that waits for its value."""
+
+    purpose: jax.Array
+    gain: jax.Array
+    length: jax.Array  # In radii.
+    is_sure: jax.Array  # Whether the points in memory fix the model throughout the region.
+    signal: jax.Array  # How much the model varies across the region, against the noise.
+    features: jax.Array  # Of the fit, for the network.
+
+
+class Record(NamedTuple):
+    """How the model has fared in this descent."""
+
+    count: jax.Array  # Evaluations.
+    failures: jax.Array  # Steps in a row that gained too little.
+    success_rate: jax.Array  # Of the last few steps.
+    failure_rate: jax.Array  # Of the last few dozen.
+    error: jax.Array  # Of the last prediction.
+    milestones: jax.Array  # The centre's values at the ends of the last two periods.
+    next_check: jax.Array  # The count from which noise may be looked for again.
+
+
+class Population(NamedTuple):
+    """A generation of the evolution strategy, which stands in where the model fails."""
+
+    is_active: jax.Array
+    mean: jax.Array
+    spread: jax.Array  # Per variable; the region's metric gives the shape.
+    draws: jax.Array
+    values: jax.Array
+    filled: jax.Array
+    path: jax.Array
+
+
+class Finds(NamedTuple):
+    """Where the descents so far have ended."""
+
+    point: jax.Array  # The lowest end.
+    value: jax.Array
+    hits: jax.Array  # Descents that ended there.
+    descents: jax.Array
+    first_value: jax.Array
+
+
+class Search(NamedTuple):
+    """The whole search, in units of the step size and with the start at 0."""
+
+    points: jax.Array  # To be evaluated next.
+    best: jax.Array
+    best_value: jax.Array
+    is_noisy: jax.Array
+    has_converged: jax.Array
+    log_variances: jax.Array  # Of the model's parts; see `model.py`.
+    memory: Memory
+    region: Region
+    trial: Trial
+    record: Record
+    population: Population
+    finds: Finds
+
+
+def start(dimension: int, num_points: int, dtype: Any) -> Search:
+    """A search whose first point is 0, with the others along the axes. Its arrays are NumPy's."""
+
+    def full(value: float, *shape: int) -> Any:
+        return np.full(shape, value, dtype)
+
+    coefficients = (dimension + 1) * (dimension + 2) // 2
+    rows = max(min(3 * coefficients // 2 + 3, max(80, 3 * dimension + 10)), 2 * num_points)
+    size = num_points * math.ceil((6 + 4 * math.log(dimension)) / num_points)
+    zero, origin, no = full(0), full(0, dimension), np.False_
+    axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
+    rings = [axes / (1 + ring) for ring in range(num_points // len(axes) + 1)]
+    fields: Any = (
+        np.concatenate([origin[None], *rings])[:num_points].astype(dtype),
+        origin,
+        full(np.inf),
+        no,
+        no,
+        full(0, NUM_VARIANCES),
+        Memory(full(0, rows, dimension), full(0, rows), full(np.inf, rows)),
+        Region(origin, full(np.inf), full(1), np.eye(dimension, dtype=dtype)),
+        Trial(full(EXPLORE), zero, zero, no, zero, full(0, NUM_FIT_FEATURES)),
+        Record(zero, zero, zero, zero, zero, full(np.inf, 2), zero),
+        Population(no, origin, full(1), full(0, size, dimension), full(0, size), zero, origin),
+        Finds(origin, full(np.inf), zero, zero, full(np.inf)),
+    )
+    return Search(*fields)
+
+
+def choose(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
+    """`where` for pytrees. Leaves that both share are passed on as they are."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def largest(scores: jax.Array, count: int) -> jax.Array:
+    """The indices of the highest scores.
+
+    JAX cannot lower an argmax of float64 inside a program that is otherwise float32.
+    """
+    scores = scores.astype(jnp.float32)
+    if count == 1:
+        return jax.lax.argmax(scores, 0, jnp.int32)[None]
+    return jax.lax.top_k(scores, count)[1]
+
+
+def norm(array: jax.Array, axis: int | None = None) -> jax.Array:
+    """The Euclidean norm, but never 0."""
+    return jnp.sqrt(jnp.sum(array * array, axis) + tiny(array))
+
+
+def tiny(like: jax.Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.9
+
+
+def epsilon(like: jax.Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
