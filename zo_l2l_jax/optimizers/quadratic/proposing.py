@@ -73,6 +73,9 @@ def propose(
     first = jnp.where(explores, probes[-1], to_offsets @ step)
     first = jnp.where(checks, twin * probes[0], first)
     points = region.centre + jnp.concatenate([first[None], probes[:-1]])
+    if is_bounded:  # A step that ends on a bound must not miss it by rounding.
+        for bound in (limits.lower, limits.upper):
+            points = jnp.where(jnp.abs(points - bound) < 1e-11 * region.radius, bound, points)
 
     sizes = jnp.abs(curvatures)
     slope = norm(model.gradient)

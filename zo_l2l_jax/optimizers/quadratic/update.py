@@ -7,7 +7,7 @@ from zo_l2l_jax.optimizers.quadratic import judging, restarts, sampling
 from zo_l2l_jax.optimizers.quadratic.model import fit
 from zo_l2l_jax.optimizers.quadratic.network import Params
 from zo_l2l_jax.optimizers.quadratic.proposing import propose
-from zo_l2l_jax.optimizers.quadratic.state import Limits, Search, choose
+from zo_l2l_jax.optimizers.quadratic.state import Limits, Search, choose, norm
 
 _WIDEST_SPREAD = 1e4  # Of a generation whose values are all equal.
 
@@ -41,8 +41,10 @@ def update(
         proposed = propose(search, model, from_offsets, control, draws, limits, is_bounded)
         if may_restart:
             population = search.population._replace(is_active=False)
+            # Samples that have closed in on another basin would leave the best point unrefined.
+            has_strayed = norm(from_offsets @ (population.mean - search.region.centre)) > 5
             proposed = choose(
-                ~is_sampling | sampling.is_predictable(search, model),
+                ~is_sampling | has_strayed | sampling.is_predictable(search, model),
                 proposed._replace(population=population),
                 search._replace(log_variances=model.log_variances),
             )
