@@ -36,11 +36,13 @@ def restart(search: Search, draw: jax.Array, limits: Limits) -> Search:
     """
     region, finds = search.region, search.finds
     gain, size = finds.first_value - finds.value, jnp.abs(finds.value)
-    is_near = norm(region.centre - finds.point) < 0.01
+    distance = norm(region.centre - finds.point)
+    is_near = distance < jnp.maximum(0.01, 10 * limits.tol)
     # Close together, two ends may differ by the rounding of a function that works in float32.
     rounding = jnp.maximum(is_near * jnp.minimum(1e-6 * size, 1e-4 * gain), 1e-14 * size)
     is_level = jnp.abs(region.value - finds.value) <= 1e-11 * gain + rounding
-    is_same = (is_level & (finds.value < jnp.inf)) | _has_returned(search, limits)
+    is_same = (is_level | (distance < 10 * limits.tol)) & (finds.value < jnp.inf)
+    is_same |= _has_returned(search, limits)
     is_lower = region.value < finds.value
     finds = Finds(
         jnp.where(is_lower, region.centre, finds.point),
