@@ -203,7 +203,7 @@ def test_diverged_optimizer_sends_only_valid_images():
         ({"labels": np.ones((5, 3))}, "one-hot"),
         ({"targets": 3}, "targets holds class 3"),
         ({"predict": None}, "Give a function"),
-        ({"predict": lambda x: logits(x).argmax(axis=1)}, "labels are not enough"),
+        ({"predict": lambda x: logits(x).argmax(axis=1)}, "returns only labels"),
         ({"predict": lambda x: logits(x) * np.nan}, "NaN for image 0"),
         ({"predict": lambda x: logits(x.reshape(4, 75))}, "batch_size="),
         ({"predict": lambda x: logits(x.reshape(1, 75))}, "batch_size="),

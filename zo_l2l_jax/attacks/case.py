@@ -15,6 +15,8 @@ class Case:
     label: int  # -1 until the model has been asked, if none was given.
     target: int | None
     prediction: int = -1
+    answer: Any = None  # The model's, for the original, while it is needed.
+    feedback: str | None = None  # "scores" or "labels": what the last search was told.
     status: str = "unfinished"
     queries: int = 0
     surrogate_passes: int = 0
@@ -26,3 +28,8 @@ class Case:
     noise: float | None = None  # How far two answers for the image differed, if that was tried.
     # If all scores came sorted, the log of how unlikely that is by chance.
     sorted_evidence: float = 0.0
+
+    @property
+    def aim(self) -> int:
+        """The class to leave or, in a targeted attack, to reach."""
+        return self.label if self.target is None else self.target

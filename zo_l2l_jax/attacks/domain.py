@@ -89,6 +89,18 @@ class Domain:
         held = jax.lax.reduce_precision(low + points * span, info.nexp, info.nmant)
         return (held - low) / span
 
+    def restrict(self, points: Array, clean: Array) -> Array:
+        """Applies any rules that depend on the unit image `clean`, as a table's do."""
+        return points
+
+    def limits(self, clean: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The least and the greatest unit values that queries about `clean` can have."""
+        return jnp.zeros_like(clean), self.to_unit(self.high)
+
+    def distances(self, images: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """How far each of the user's images is from one, for ranking them."""
+        return np.array([np.sum(((each - 1.0 * image) / self._span) ** 2) for each in images])
+
     def snap_towards(self, points: jax.Array, clean: jax.Array) -> jax.Array:
         """Like `snap`, but no value ends further from the unit image `clean` than it was."""
         largest = jnp.maximum(abs(self.low), abs(self.high))

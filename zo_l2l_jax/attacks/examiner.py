@@ -16,7 +16,6 @@ from zo_l2l_jax.attacks.scores import are_probabilities, to_logits
 from zo_l2l_jax.core.compilation import compiled
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.loops import begin
-from zo_l2l_jax.models import single_score
 from zo_l2l_jax.models.model import Model
 
 _NOISE_BUDGET_SHARE = 0.1
@@ -34,33 +33,30 @@ class Examiner:
     step_cost: int
 
     def __post_init__(self) -> None:
-        if self.max_queries < self.model.cost(1):
-            raise InputError(
-                f"max_queries is {self.max_queries}, but one batch of this model takes "
-                f"{self.model.cost(1)} queries. Raise max_queries."
-            )
         self._check_cost = NUM_CANDIDATES * self.model.cost(1)
         self.max_steps = self._affordable_steps(spent=self.model.cost(1))
 
     def open(self, case: Case) -> None:
         """Scores the clean image. The case gets a problem only if the image can be attacked."""
-        (scores,) = self._ask(case, case.image[None])
-        if np.isnan(scores).any():
+        reading = self.attack.goal.reading
+        if case.answer is None:
+            case.answer = self._answers(case, case.image[None])[0]
+        if self.model.vocabulary is None and np.isnan(case.answer).any():
             raise InputError(
                 f"The model returned NaN for image {case.index}. If it wants another range, set "
                 "preprocess=."
             )
-        if len(scores) == 1:
-            scores = self._read_single_score(case, scores)
-        case.prediction = int(scores.argmax())
+        case.prediction = reading.prediction(case.answer)
         case.label = case.prediction if case.label < 0 else case.label
-        label = case.label if case.target is None else case.target
-        check_class_exists(case.label, len(scores), "labels")
+        (scores,) = reading.scores(case.answer[None], case.aim)
+        label = reading.column(case.aim)
+        check_class_exists(reading.column(case.label), len(scores), "labels")
         check_class_exists(label, len(scores), "targets")
-        case.sorted_evidence = math.lgamma(len(scores) + 1) if are_sorted(scores) else 0.0
+        is_suspect = self.model.vocabulary is None and are_sorted(scores)
+        case.sorted_evidence = math.lgamma(len(scores) + 1) if is_suspect else 0.0
         if case.prediction != case.label or case.target == case.label:
             case.status = "misclassified" if case.prediction != case.label else "is_target"
-        elif self.max_steps == 0:
+        elif self._affordable_steps(case.queries) == 0:
             needed = case.queries + self.step_cost + self._check_cost
             case.status, case.trouble = "failure", troubles.TOO_FEW_QUERIES.format(needed)
         else:
@@ -68,6 +64,8 @@ class Examiner:
             problem = Problem(
                 np.uint32(case.index), case.image, np.int32(label), scores, probabilities
             )
+            problem = problem._replace(code=np.int32(case.aim))
+            case.feedback = self.attack.feedback.uses
             case.problem = self._with_steps(case, self._with_resolution(case, problem))
 
     def close(self, case: Case, findings: Findings, trail: np.ndarray) -> None:
@@ -78,7 +76,10 @@ class Examiner:
         """
         problem, case.problem = case.problem, None
         spent_before = case.queries - len(trail) * self.step_cost
-        _note_oddities(case, findings, len(trail))
+        if case.feedback == "labels":
+            _note_constancy(case, findings)
+        else:
+            _note_oddities(case, findings, len(trail))
         if findings.noise:
             self._measure_noise(case, problem)
         checked = set()
@@ -114,12 +115,13 @@ class Examiner:
         for _ in range(_REPEATS):
             if self._spare(case) < self.model.cost(1):
                 break
-            (scores,) = self._ask(case, candidate)
+            answers = self._answers(case, candidate)
+            (scores,) = self.attack.goal.reading.scores(answers, case.aim)
             if discrepancy(_logits(scores, problem), logits):
                 self._measure_noise(case, problem)
             if not self.attack.goal.is_reached(scores, problem.label):
                 return None
-            prediction = int(scores.argmax())
+            prediction = self.attack.goal.reading.prediction(answers[0])
             if not case.noise:
                 break
         return prediction
@@ -130,17 +132,10 @@ class Examiner:
             (again,) = self._ask(case, problem.image[None])
             case.noise = float(discrepancy(*(_logits(s, problem) for s in (problem.scores, again))))
 
-    def _read_single_score(self, case: Case, score: np.ndarray) -> np.ndarray:
-        """Finds out, at the case's expense, what a model's only score is. Returns both classes'."""
-        domain = self.attack.domain
-        probes = single_score.extreme_images(domain.to_unit(case.image).shape)
-        probes = probes[: self._spare(case) // (4 * self.model.cost(1))]
-        answers = (self._ask(case, domain.from_unit(p[None], case.image)).item() for p in probes)
-        meaning = single_score.infer_meaning(score.item(), answers)
-        self.model.read_single_score_as(meaning)
-        return single_score.as_two_columns(score[None], meaning)[0]
-
     def _ask(self, case: Case, images: np.ndarray) -> np.ndarray:
+        return self.attack.goal.reading.scores(self._answers(case, images), case.aim)
+
+    def _answers(self, case: Case, images: np.ndarray) -> np.ndarray:
         case.queries += self.model.cost(len(images))
         return self.model(images)
 
@@ -170,6 +165,7 @@ class Examiner:
         at_clean = [_logits(problem.scores, problem)]
 
         def logits_of(line: np.ndarray) -> np.ndarray:
+            line = np.asarray(domain.restrict(line, domain.to_unit(problem.image)))
             logits = _logits(self._ask(case, domain.from_unit(line, problem.image)), problem)
             at_clean.append(logits[0])
             return logits
@@ -198,6 +194,12 @@ def _note_oddities(case: Case, findings: Findings, num_steps: int) -> None:
         case.sorted_evidence = 0.0
     elif findings.least_margin < 0.02 * findings.greatest_margin:  # It bounces off 0 if sorted.
         case.sorted_evidence = math.inf
+
+
+def _note_constancy(case: Case, findings: Findings) -> None:
+    case.sorted_evidence = 0.0
+    if findings.least_lead >= 0:
+        case.trouble = troubles.NEVER_CHANGED if case.target is None else troubles.NEVER_THE_TARGET
 
 
 def _history(trail: np.ndarray, last: int, spent_before: int, step_cost: int) -> np.ndarray:

@@ -1,9 +1,13 @@
 """How an attack speaks to an optimizer, for each kind of feedback that one can need."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.attacks.goal import Goal
+from zo_l2l_jax.attacks.domain import Domain
+from zo_l2l_jax.attacks.goal import Goal, Problem
+from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.tasks.attack import START_STD, attack_loss, distortion
 
 
@@ -11,6 +15,11 @@ class Margins:
     """An attacker: it starts from the unit image, asks for images, and is told their margins."""
 
     has_narrow_probes = False
+    uses = "scores"
+
+    def conditions(self, usual: Conditions, problem: Problem, domain: Domain) -> Conditions:
+        """What the optimizer's `prepare` gets."""
+        return usual
 
     def start(self, key: jax.Array, clean: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The arguments of the optimizer's `init`."""
@@ -53,4 +62,26 @@ class Values(Margins):
         return attack_loss(margins.min(axis=1), distortions, weight)
 
 
-FEEDBACK: dict[str, Margins] = {"values": Values(), "margins": Margins()}
+class Labels(Margins):
+    """An attacker that is told only whether each image fooled the model."""
+
+    uses = "labels"
+
+    def conditions(self, usual: Conditions, problem: Problem, domain: Domain) -> Conditions:
+        clean = domain.to_unit(problem.image)
+        return dataclasses.replace(
+            usual,
+            budget=problem.num_steps,
+            bounds=domain.limits(clean),
+            clean_margins=None,
+            starts=problem.starts,
+            snap=lambda points: domain.restrict(domain.snap(points), clean),
+        )
+
+    def told(
+        self, goal: Goal, margins: jax.Array, images: jax.Array, clean: jax.Array
+    ) -> jax.Array:
+        return margins.min(axis=1) < 0
+
+
+FEEDBACK: dict[str, Margins] = {"values": Values(), "margins": Margins(), "labels": Labels()}

@@ -33,7 +33,7 @@ class Findings(NamedTuple):
     candidates: Candidates
     ranks: Any  # What a query must get below to replace each candidate.
     radius: Any  # The least distance of the probes from their centre.
-    flat_steps: Any  # Those in which no probe changed the margin.
+    flat_steps: Any  # Those in which no probe changed the margin's size.
     noise: Any  # As in `Problem`.
     is_sorted: Any  # Whether every row of scores was.
     least_margin: Any

@@ -8,6 +8,7 @@ import numpy as np
 from flax import struct
 
 from zo_l2l_jax.attacks.domain import Domain
+from zo_l2l_jax.attacks.readings import Columns
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import Norm
 from zo_l2l_jax.core.threat import Threat, grid_spacing
@@ -26,6 +27,12 @@ class Problem(NamedTuple):
     noise: Any = np.float32(0)  # How far the logits of one image differ between queries.
     num_steps: Any = np.int32(0)
     cautious_steps: Any = np.int32(0)  # So many leave enough queries to check a random model.
+    code: Any = np.int32(0)  # What the model calls that class, if it lists classes.
+    patience: Any = np.int32(-1)  # After so many steps, flat scores end the search.
+    starts: Any = None  # Unit images that may fool the model.
+
+    def has_stalled(self, steps: Any, flat_steps: Any) -> Any:
+        return (steps == self.patience) & (2 * flat_steps > steps)
 
 
 @struct.dataclass
@@ -39,6 +46,7 @@ class Goal:
     distortion_weight: float
     targeted: bool = struct.field(pytree_node=False)
     levels: int | None = struct.field(pytree_node=False)
+    reading: Columns = Columns()
 
     @property
     def threat(self) -> Threat:

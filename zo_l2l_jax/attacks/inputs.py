@@ -72,3 +72,22 @@ def _image_and_label(item: Any) -> tuple[Any, Any]:
     if isinstance(item, tuple | list):
         return item[0], item[1] if len(item) > 1 else None
     return item, None
+
+
+def is_frame(value: Any) -> bool:
+    """A user who holds a DataFrame has imported pandas already."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame)
+
+
+def as_batch_like(batch: np.ndarray, values: Any, name: str) -> np.ndarray:
+    """Reads further images, or one, that must have the form of those in `batch`."""
+    array = as_array(values, name)
+    array = array[None] if array.shape == batch.shape[1:] else array
+    are_alike = (array.dtype.kind in "iu") == (batch.dtype.kind in "iu")
+    if array.shape[1:] != batch.shape[1:] or not len(array) or not are_alike:
+        raise InputError(
+            f"{name} is {array.dtype} of shape {array.shape}. Give a batch like the images, which "
+            f"are {batch.dtype} of shape {batch.shape}."
+        )
+    return array

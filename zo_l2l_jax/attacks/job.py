@@ -41,7 +41,9 @@ class Attack(Job):
 
     @property
     def optimizer(self) -> Optimizer:
-        return self.given.under(self.conditions)
+        return self.given.under(
+            self.feedback.conditions(self.conditions, self.problem, self.domain)
+        )
 
     @property
     def conditions(self) -> Conditions:
@@ -90,7 +92,7 @@ class Attack(Job):
             # The optimizer knows only an even grid. Any other must not take it out of the ball.
             is_inside = self.goal.distortions(queries, clean)[:, None, None, None] < jnp.inf
             queries = jnp.where(is_inside, queries, self.domain.snap_towards(points, clean))
-        return Batch(queries, points, gain)
+        return Batch(self.domain.restrict(queries, clean), points, gain)
 
     def answer(self, run: Run, batch: Batch) -> jax.Array:
         return self.model(self.domain.from_unit(batch.queries, self.problem.image))
@@ -99,6 +101,7 @@ class Attack(Job):
         self, run: Run, batch: Batch, scores: jax.Array
     ) -> tuple[jax.Array, found.Findings, jax.Array]:
         clean, clean_margins, count = self._clean, self._clean_margins, len(scores)
+        scores = self.goal.reading.scores(scores, self.problem.code)
         logits = to_logits(scores, self.problem.are_probabilities)
         margins = self.goal.margins(logits, self.problem.label)
         least = margins.min(axis=1)
@@ -122,7 +125,8 @@ class Attack(Job):
         least = jnp.where(is_noisy, distortions[1], distortions[0])
         is_good_enough = (least < jnp.inf) & (least <= self.goal.stop_at)
         limit = jnp.where(is_noisy, self.problem.cautious_steps, self.problem.num_steps)
-        return (run.steps < limit) & ~is_good_enough
+        has_stalled = self.problem.has_stalled(run.steps, run.record.flat_steps)
+        return (run.steps < limit) & ~is_good_enough & ~has_stalled
 
     def _watching_the_model(
         self, findings: found.Findings, batch: Batch, logits: jax.Array, least: jax.Array
@@ -131,6 +135,8 @@ class Attack(Job):
         clean_least = self._clean_margins.min()
         is_same = least[1:] == least[0] if len(least) > 1 else least == clean_least
         unchanged = jnp.mean(is_same, dtype=jnp.float32)
+        # A sign alone says no more than a label.
+        is_flat = jnp.all(abs(least) == abs(least[0] if len(least) > 1 else clean_least))
         used = batch.gain * resolution.probe_radius(batch.points)
         radius = resolution.adapt_radius(findings.radius, used, unchanged)
         # Most searches begin at the clean image, which repeats a query at no cost.
@@ -141,7 +147,7 @@ class Attack(Job):
         )
         return findings._replace(
             radius=jnp.maximum(radius, self.problem.least_radius),
-            flat_steps=findings.flat_steps + jnp.int32(unchanged == 1),
+            flat_steps=findings.flat_steps + jnp.int32(is_flat),
             noise=jnp.maximum(findings.noise, noise),
             is_sorted=findings.is_sorted & found.are_sorted(logits),
             least_margin=jnp.fmin(findings.least_margin, least.min()),

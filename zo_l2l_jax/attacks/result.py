@@ -32,6 +32,10 @@ class AttackResult:
         side. They are no part of `queries`.
       surrogate_passes: For each image, the gradients that were taken of the surrogate, each one
         forward and one backward pass. They are no part of `queries`. None without a surrogate.
+      feedback: What the searches were told: "scores", "labels", or "both" if only some images
+        fell back on labels.
+      changes: For a table, a DataFrame with the `row`, `column`, `old` and `new` value of each
+        changed cell. Otherwise None.
     """
 
     images: Any
@@ -45,6 +49,8 @@ class AttackResult:
     epsilon: float | None = None
     idle_rows: int = 0
     surrogate_passes: np.ndarray | None = None
+    feedback: str = "scores"
+    changes: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def success(self) -> np.ndarray:

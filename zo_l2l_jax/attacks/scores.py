@@ -27,7 +27,8 @@ def as_score_matrix(scores: Any, num_rows: int) -> Any:
         found = f"{dtype} of shape {shape}" if shape else f"a {type(scores).__name__}"
         raise InputError(
             f"For {num_rows} image(s) the model returned {found}, but the attack needs "
-            f"scores of shape ({num_rows}, classes). Predicted labels are not enough."
+            f"scores of shape ({num_rows}, classes), one label for each image, or for each "
+            "a mapping of classes to scores."
         )
     return scores.reshape(num_rows, -1)
 

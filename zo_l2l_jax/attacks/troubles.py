@@ -11,6 +11,11 @@ FLAT_SCORES = (
     "the model's scores hardly ever changed. They may be rounded or saturated: return float32 "
     "logits."
 )
+NEVER_CHANGED = (
+    "the model never changed its answer. Check that it gets the range it expects, or give starts= "
+    "that it puts in other classes."
+)
+NEVER_THE_TARGET = "the model never answered with the target class. Give starts= of that class."
 NOT_WHEN_ALONE = (
     "what was adversarial in a batch was not when asked alone. Turn off the model's dropout, "
     "batch statistics and other noise."
@@ -30,7 +35,8 @@ def warn_of_trouble(cases: list[Case]) -> None:
     if min(evidence) > 0 and sum(evidence) > _NO_COINCIDENCE and _all_alike(cases):
         messages.append(
             "The model's scores always came sorted. If they are its top-k scores, their position "
-            "is no class, and this verdict is false: return each class's score in its own column."
+            "is no class, and this verdict is false. Return each row as {class: score}, or as "
+            "(class, score) pairs."
         )
     if any(case.noise for case in cases):
         messages.append(

@@ -19,7 +19,8 @@ class Needs:
     """What an optimizer declares about itself, so that no driver has to know its type.
 
     Attributes:
-      feedback: what `tell` takes: a function's "values", or a classifier's "margins".
+      feedback: what `tell` takes: a function's "values", a classifier's "margins", or with
+        "labels" whether each query fooled it.
       norm: the norm that an attacker is bound to, or None if the driver may choose.
       finite_values: it needs help to leave a region where the function is NaN or infinite.
       centred: it searches around 0, in units of the distance expected to the optimum.
@@ -65,6 +66,8 @@ class Conditions:
       bounds: the lower and the upper bounds, in those coordinates.
       threat: what an attack may do to an image.
       clean_margins: the margins of the image under attack.
+      starts: images that may fool the model, to be tried in order.
+      snap: takes a batch of images to the nearest that the model can be given.
       has_surrogate: whether requests for gradients will be answered.
       tol: the distance, in step sizes, within which a minimum is to be found.
       resolution: the least distance, in step sizes, that the function's argument can express.
@@ -76,6 +79,8 @@ class Conditions:
     bounds: tuple[PyTree, PyTree] | None = None
     threat: Threat | None = None
     clean_margins: Any = None
+    starts: Any = None
+    snap: Callable[[Any], Any] | None = struct.field(default=None, pytree_node=False)
     has_surrogate: bool = struct.field(default=False, pytree_node=False)
     tol: Any = None
     resolution: Any = None

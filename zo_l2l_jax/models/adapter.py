@@ -27,6 +27,8 @@ class Adapter:
       num_classes: the number of classes, or None if the model does not say.
       class_names: in the order of the scores, or empty.
       class_ids: other names for the same classes, or empty.
+      classes: all that the model can name in an answer, or empty if it does not say.
+      takes_tables: whether its inputs are a table's rows, in which each column has its own range.
       files: all files whose content decides the model's answers.
       fit_picture: resizes and crops one uint8 picture, channels last, to `shape`; or None. A model
         that has this takes plain pixels, and normalises them itself.
@@ -41,6 +43,8 @@ class Adapter:
     num_classes: int | None = None
     class_names: Sequence[str] = ()
     class_ids: Sequence[str] = ()
+    classes: Sequence[Any] = ()
+    takes_tables = False
     files: Sequence[Path] = ()
     fit_picture: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -67,6 +71,9 @@ class Adapter:
     @functools.cached_property
     def _compiled(self) -> Callable[[Any], Any]:
         return jax.jit(self.__call__)
+
+    def prefer(self, feedback: str) -> None:
+        """Makes a model that can answer with "labels" and with "scores" give these."""
 
     def fit_images(self, images: Any) -> Any:
         """The user's images as they are to be attacked."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.models.adapter import Adapter
+from zo_l2l_jax.models.estimator import Estimator, is_estimator
 from zo_l2l_jax.models.hub.adapter import HubModel, is_hub_model
 from zo_l2l_jax.models.onnx import OnnxModel
 from zo_l2l_jax.models.pytorch import is_module
@@ -24,6 +25,7 @@ KINDS = (  # The first that matches is taken.
     Kind("'hf:' and a hub model's name or folder", is_hub_model, HubModel),
     Kind("the path of an ONNX file", lambda model: isinstance(model, str | os.PathLike), OnnxModel),
     Kind("a PyTorch module", is_module, TorchModel),
+    Kind("an estimator with a predict method", is_estimator, Estimator),
     Kind("a function", callable, Adapter),
 )
 

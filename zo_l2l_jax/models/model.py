@@ -15,15 +15,17 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.models import gpu_memory, pytorch
 from zo_l2l_jax.models.kinds import adapt
+from zo_l2l_jax.models.rankings import OFFSET, Ranking, Vocabulary, are_labels, read_rankings
 from zo_l2l_jax.models.single_score import MEANINGS, as_two_columns, check_probabilities
 
 
 class Model:
-    """Maps any number of the user's images to a matrix of scores.
+    """Maps any number of the user's images to a matrix of answers, which are usually scores.
 
     Attributes:
       compiled: whether the model is a JAX function, to be run under `jit`.
       returns_jax_arrays: whether it did so when last called from Python.
+      vocabulary: None, unless the model has named classes. Its answers are then encoded by this.
       adapter: what the model declares about itself.
     """
 
@@ -47,6 +49,7 @@ class Model:
             adapter, images, preprocess, compiled
         )
         self.returns_jax_arrays = False
+        self.vocabulary: Vocabulary | None = None
         self._preprocess = preprocess or (lambda batch: batch)
         self._batch_size = batch_size or adapter.batch_size
         takes_tensors = pytorch.is_tensor(images) and adapter.takes_tensors and not self.compiled
@@ -76,6 +79,16 @@ class Model:
     def read_single_score_as(self, meaning: str) -> None:
         self._single_score, self._traced = meaning, {}
 
+    def as_answers(self, answer: Any, num_rows: int) -> Any:
+        """Takes an array of scores or labels, NumPy's or JAX's."""
+        if self._single_score != "label" and not are_labels(answer, num_rows):
+            return self._as_matrix(answer, num_rows)
+        if isinstance(answer, np.ndarray):
+            return self._encode([[(label, np.nan)] for label in answer.ravel().tolist()])
+        self.vocabulary = self.vocabulary or Vocabulary()
+        codes = answer.reshape(num_rows).astype(np.float32) + OFFSET
+        return jnp.stack([codes, jnp.full_like(codes, np.nan)], axis=1)
+
     def traced(self, shape: tuple[int, ...], dtype: np.dtype) -> Traced:
         """The same as a call on such a batch, for use inside compiled functions."""
         if shape not in self._traced:
@@ -86,7 +99,7 @@ class Model:
     def _trace(self, images: jax.Array) -> jax.Array:
         def score(batch: jax.Array) -> jax.Array:
             with self._guard(batch):
-                return self._as_matrix(
+                return self.as_answers(
                     self.adapter(self._preprocess(batch), len(batch)), len(batch)
                 )
 
@@ -106,8 +119,14 @@ class Model:
                 batch = pytorch.to_tensor(batch, like=self._tensor)
             answer = self.adapter(self._preprocess(batch), size)
             self.returns_jax_arrays = isinstance(answer, jax.Array)
+            if rankings := read_rankings(answer, size):
+                return self._encode(rankings)
             scores = pytorch.to_numpy(answer)
-        return self._as_matrix(scores, size)
+        return self.as_answers(scores, size)
+
+    def _encode(self, rankings: list[Ranking]) -> np.ndarray:
+        self.vocabulary = self.vocabulary or Vocabulary()
+        return self.vocabulary.encode(rankings)
 
     def _as_matrix(self, answer: Any, num_rows: int) -> Any:
         scores = as_score_matrix(answer, num_rows).astype(np.float32)

@@ -1,4 +1,4 @@
-"""An ONNX file as a function from NumPy images to scores."""
+"""An ONNX file as a function from NumPy images to scores or labels."""
 
 import mmap
 import os
@@ -18,6 +18,7 @@ _DTYPES = {
     "tensor(double)": "float64",
     **{f"tensor({u}int{bits})": f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)},
 }
+_COLUMN_DTYPES = {**_DTYPES, "tensor(string)": "object", "tensor(bool)": "bool"}
 _SCORE_TYPES = ("tensor(float)", "tensor(float16)", "tensor(double)")
 _QUANTIZED_SCORE_TYPES = ("tensor(int8)", "tensor(uint8)", "tensor(int16)", "tensor(uint16)")
 # A tensor's external_data entry with the key "location", and its value's length, in protobuf.
@@ -36,34 +37,76 @@ class OnnxModel(Adapter):
     def __init__(self, path: str | os.PathLike[str], output: str | int | None = None) -> None:
         self._session = _open_session(Path(path))
         inputs = self._session.get_inputs()
-        if len(inputs) != 1 or inputs[0].type not in _DTYPES or len(inputs[0].shape) < 2:
-            found = ", ".join(f"{i.name}: {i.type} {i.shape}" for i in inputs)
-            raise InputError(f"{path} must take one input, a batch of numbers, but takes {found}.")
-        self._input_name, self.dtype = inputs[0].name, np.dtype(_DTYPES[inputs[0].type])
-        sizes = _static_sizes(inputs[0].shape)
-        self.batch_size, self.shape = sizes[0], sizes[1:]
         self.files = [Path(path), *_external_data(Path(path))]
+        self._columns = {
+            i.name: _COLUMN_DTYPES.get(i.type) for i in inputs if i.shape[1:] in ([], [1])
+        }
+        if 1 < len(inputs) == len(self._columns) and all(self._columns.values()):
+            self.batch_size = _static_sizes([*inputs[0].shape, None])[0]
+        elif len(inputs) == 1 and inputs[0].type in _DTYPES and len(inputs[0].shape) > 1:
+            self._input_name, self.dtype = inputs[0].name, np.dtype(_DTYPES[inputs[0].type])
+            sizes = _static_sizes(inputs[0].shape)
+            self.batch_size, self.shape, self._columns = sizes[0], sizes[1:], {}
+        else:
+            found = ", ".join(f"{i.name}: {i.type} {i.shape}" for i in inputs)
+            raise InputError(
+                f"{path} must take one input, a batch of numbers, or one for each column of a "
+                f"table, but takes {found}."
+            )
 
+        self._naming = {} if output else _naming_outputs(self._session.get_outputs())
+        self._named_by = None
         forms = _describe(self._session.get_outputs(), self.batch_size)
         if output is None and not any(form.is_float for form in forms.values()):
-            raise InputError(
-                f"{path} returns no scores of shape (batch, classes). Export it with "
-                "its logits or probabilities as a tensor (in skl2onnx, zipmap=False)."
-            )
+            if not self._naming:
+                raise InputError(
+                    f"{path} returns neither scores of shape (batch, classes) nor labels. Export "
+                    "it with one of them."
+                )
+            self._named_by = self._naming.get("scores") or self._naming["labels"]
+            self.choice = OutputChoice(None)
+            return
         self.choice = OutputChoice(output, may_guess=True)
         class_axes = [size for size in forms[self.choice.choose(forms)].axes if size != 1]
         self.num_classes = class_axes[0] if len(class_axes) == 1 else None if class_axes else 2
 
-    def __call__(self, images: np.ndarray, num_rows: int | None = None) -> np.ndarray:
+    def prefer(self, feedback: str) -> None:
+        self._named_by = self._naming.get(feedback, None if self.choice.name else self._named_by)
+
+    def __call__(self, images: Any, num_rows: int | None = None) -> Any:
+        feeds = self._by_column(images) if self._columns else self._as_batch(np.asarray(images))
+        if self._named_by:
+            return self._session.run([self._named_by], feeds)[0]
+        names = [self.choice.name, *self.choice.rivals]
+        values = self._session.run(names, feeds)
+        return self.choice.pick(dict(zip(names, values, strict=True)), len(images))
+
+    def _by_column(self, frame: Any) -> dict[str, np.ndarray]:
+        """skl2onnx replaces the spaces and punctuation in a column's name."""
+        columns = {_plain(name): name for name in getattr(frame, "columns", ())}
+        feeds = {}
+        for each in self._session.get_inputs():
+            if _plain(each.name) not in columns:
+                raise InputError(
+                    f"The model takes a table with the columns {', '.join(self._columns)}, and "
+                    f"this has no {each.name!r}."
+                )
+            cells, dtype = frame[columns[_plain(each.name)]], self._columns[each.name]
+            if dtype == "object":
+                cells = cells.astype(object).where(cells.notna(), "").astype(str)
+            elif cells.isna().any() and "float" not in str(dtype):
+                raise InputError(f"The model takes {each.name!r} as {dtype}. Fill its empty cells.")
+            feeds[each.name] = cells.to_numpy(dtype).reshape((-1, 1)[: len(each.shape) or 2])
+        return feeds
+
+    def _as_batch(self, images: np.ndarray) -> dict[str, np.ndarray]:
         batch = np.ascontiguousarray(self._arrange(images), self.dtype)
         if self.dtype.kind != "f" and not np.array_equal(batch, self._arrange(images)):
             raise InputError(
                 f"The model takes {self.dtype}, which cannot hold these images. Pass "
                 f"{self.dtype} images, or convert them with preprocess=."
             )
-        names = [self.choice.name, *self.choice.rivals]
-        values = self._session.run(names, {self._input_name: batch})
-        return self.choice.pick(dict(zip(names, values, strict=True)), len(batch))
+        return {self._input_name: batch}
 
     def _arrange(self, images: np.ndarray) -> np.ndarray:
         options = [images]
@@ -124,6 +167,21 @@ def _describe(outputs: list[Any], batch_size: int | None) -> dict[str, Output]:
         is_quantized = output.type in _QUANTIZED_SCORE_TYPES and len(sizes) > 1 and not has_floats
         forms[output.name] = Output(sizes[1:], output.type in _SCORE_TYPES or is_quantized)
     return forms
+
+
+def _naming_outputs(outputs: list[Any]) -> dict[str, str]:
+    """The outputs that name classes: the "labels", and "scores" by class, as from a ZipMap."""
+    found = {}
+    for output in reversed(outputs):
+        if output.type.startswith("seq(map("):
+            found["scores"] = output.name
+        elif re.search("int|string|bool", output.type) and output.shape[1:] in ([], [1]):
+            found["labels"] = output.name
+    return found
+
+
+def _plain(name: Any) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "_", str(name)).strip("_")
 
 
 def _external_data(path: Path) -> list[Path]:

@@ -53,6 +53,8 @@ class OutputChoice:
     def pick(self, answer: Any, num_rows: int) -> Any:
         """Returns the scores in an array, tuple, list, dict or dataclass, nested or not."""
         is_open = self.name is None and self._wanted is None
+        if is_open and isinstance(answer, tuple) and hasattr(answer, "indices"):
+            return answer  # The scores of torch.topk mean nothing without their classes.
         outputs = {} if is_open and _are_rows(answer, num_rows) else _flatten(answer)
         if not outputs and is_open:
             return answer

@@ -29,18 +29,15 @@ def extreme_images(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def infer_meaning(score: float, probes: Iterable[float]) -> str:
-    """Takes the model's scores for extreme images only until one shows that it is a logit."""
+    """Takes the model's scores for extreme images only until one shows a logit."""
     seen = []
     for value in itertools.chain([score], probes):
         seen.append(value)
         is_outside = any(each < 0 or each > 1 for each in seen)
         if is_outside and not all(float(each).is_integer() for each in seen):
             return "logit"
-    if max(seen) > 1:
-        raise InputError(
-            f"The model returns one whole number an image, such as {max(seen):g}. Predicted labels "
-            "are not enough; if it is a logit, set single_score='logit'."
-        )
+    if max(seen) > 1:  # And all are whole numbers.
+        return "label"
     if min(seen) < 0:
         return "logit"
     if max(seen) - min(seen) < 0.5:

@@ -45,7 +45,8 @@ class TorchModel(Adapter):
             answer = self._run(batch.to(self._weight.device))
         else:
             answer = self._run(pytorch.to_tensor(batch, like=self._weight))
-        return pytorch.to_numpy(self.choice.pick(answer, len(batch)))
+        answer = self.choice.pick(answer, len(batch))
+        return pytorch.to_numpy(answer) if pytorch.is_tensor(answer) else answer
 
     def vjp(self, batch: Any) -> tuple[Any, Callable[[np.ndarray], Any]]:
         return pytorch.vjp(self.on_tensor, pytorch.to_tensor(batch, like=self._weight))

@@ -1,0 +1,38 @@
+"""Guesses at changes that lead to a nearer corner than the best one so far."""
+
+import jax
+import jax.numpy as jnp
+
+from zo_l2l_jax.core.norms import TINY, Norm
+
+
+def along_an_axis(
+    key: jax.Array, radius: jax.Array, reach: jax.Array, failed: jax.Array, hint: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Moves one value by just under `radius`. Also returns whether any such move is still open.
+
+    `reach` and `failed` have a row for moving down and one for moving up: how far each value can
+    go within the radius, and how far it has gone in vain. Moves the way of `hint` come first.
+    """
+    is_open = reach > failed + 0.05 * jnp.minimum(radius, 1)
+    rank = jax.random.uniform(key, reach.shape) + (jnp.stack([-hint, hint]) > 0) + reach / radius
+    chosen = jnp.arange(reach.size).reshape(reach.shape) == jnp.where(is_open, rank, -1).argmax()
+    down, up = jnp.where(chosen, reach, 0)
+    return up - down, is_open.any()
+
+
+def exchange(
+    key: jax.Array, best: jax.Array, hint: jax.Array, is_free: jax.Array, norm: Norm
+) -> jax.Array:
+    """Cuts one value of the best change, or all, and moves a few others, mostly along `hint`."""
+    keys = jax.random.split(key, 5)
+    keep, count, size, anew, trust = jax.random.uniform(keys[0], (5,), jnp.float32)
+    is_cut = jnp.arange(len(best)) == jax.random.categorical(keys[1], jnp.log(jnp.abs(best) + TINY))
+    kept = jnp.where(is_cut, jnp.maximum(1.6 * keep - 0.8, 0), anew > 0.25) * best
+
+    lots = jnp.where(is_free & ~is_cut, jax.random.uniform(keys[2], best.shape), 2)
+    is_moved = lots <= jnp.clip(0.6 * count, lots.min(), 1)
+    noise = jax.random.normal(keys[3], best.shape, jnp.float32)
+    way = jnp.where(best != 0, jnp.sign(best), jnp.where(trust > 0.3, jnp.sign(hint), 0))
+    added = is_moved * jnp.where(way != 0, way, jnp.sign(noise)) * (0.5 + jnp.abs(noise))
+    return kept + added * (0.6 + 1.6 * size) * norm.measure(best) / (norm.measure(added) + TINY)

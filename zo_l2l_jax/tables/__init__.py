@@ -1,0 +1,1 @@
+"""Tables under attack: their columns as numbers in [0, 1], and the way back. Needs pandas."""
