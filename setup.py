@@ -30,6 +30,7 @@ EXTRAS = {
         "pyautoattack",
         "scikit-image",
         "scikit-learn",
+        "six",  # ART imports it without saying so.
         "torch>=2.4",
     ],
     "test": [

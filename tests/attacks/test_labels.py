@@ -53,7 +53,7 @@ def test_one_hot_scores_are_labels_but_saturated_ones_are_scores():
         return softmax(1e4 * logits(images))
 
     assert np.count_nonzero(confident(IMAGES[:1])) == 1
-    assert attack(confident, IMAGES[:1], LABELS[:1], max_queries=100).norm == "l1"
+    assert attack(confident, IMAGES[:1], [(LABELS[0] + 1) % 3]).feedback == "scores"
 
 
 def test_forced_labels_use_nothing_else_of_the_scores():
@@ -75,7 +75,7 @@ def test_a_target_that_noise_never_reaches_needs_a_start():
 
     options = {"labels": None, "targets": "rare", "max_queries": 300}
     with pytest.warns(UserWarning, match="Give starts="):
-        assert not attack(predict, IMAGES[:2], **options).success.any()
+        assert not attack(predict, IMAGES[:2], starts=IMAGES[3], **options).success.any()
     result = attack(predict, IMAGES[:2], starts=IMAGES[4], **options)
     assert list(predict(result.images)) == ["rare"] * 2
     assert np.all(

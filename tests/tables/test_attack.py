@@ -6,6 +6,7 @@ import pytest
 from sklearn import datasets, linear_model, pipeline, preprocessing, tree
 
 import zo_l2l_jax as zo
+from examples import attack_table
 from tests.attacks.conftest import quick_compilation  # noqa: F401
 from tests.attacks.models import Recorder
 from tests.tables.people import PEOPLE, decide
@@ -59,6 +60,11 @@ def test_trees_are_fooled(library):
     assert np.all(model.predict(result.images) != model.predict(rows))
 
 
+def test_the_example_leaves_its_fixed_column(capsys):
+    result = attack_table.main(max_queries=80)
+    assert result.success.all() and "alcohol" not in capsys.readouterr().out
+
+
 def test_a_frame_that_release_0_1_took_for_an_array_still_is_one():
     frame = pd.DataFrame({"a": [0.2, 0.3], "b": [0.6, 0.1]})
 
@@ -71,7 +77,8 @@ def test_a_frame_that_release_0_1_took_for_an_array_still_is_one():
     np.testing.assert_array_equal(result.images, plain.images)
     np.testing.assert_array_equal(result.queries, plain.queries)
     for predict in (lambda t: t[["a", "b"]].to_numpy(), lambda x: x[:, 0] > 0.25):
-        assert zo.attack(predict, frame, max_queries=40).images.columns.equals(frame.columns)
+        with pytest.warns(UserWarning, match="Raise max_queries"):
+            assert zo.attack(predict, frame, max_queries=3).images.equals(frame)
 
 
 @pytest.mark.parametrize(

@@ -198,7 +198,7 @@ def _note_oddities(case: Case, findings: Findings, num_steps: int) -> None:
 
 def _note_constancy(case: Case, findings: Findings) -> None:
     case.sorted_evidence = 0.0
-    if findings.least_lead >= 0:
+    if findings.least_margin >= 0:
         case.trouble = troubles.NEVER_CHANGED if case.target is None else troubles.NEVER_THE_TARGET
 
 

@@ -1,7 +1,8 @@
-"""Attacks a hub model or an ONNX classifier on a folder of images or an .npz file.
+"""Attacks a hub model or an ONNX classifier on a folder of images, an .npz file or a table.
 
 zo-l2l attack --model=hf:microsoft/resnet-50 --images=photos/ --norm=linf --epsilon=4/255
 zo-l2l attack --model=net.onnx --images=photos/ [--labels=labels.csv] [--workdir=DIR]
+zo-l2l attack --model=forest.onnx --table=rows.csv [--fixed=age,sex]
 """
 
 import os
@@ -14,9 +15,11 @@ from zo_l2l_jax.cli import options, run_folder
 from zo_l2l_jax.cli.campaign import Campaign
 from zo_l2l_jax.cli.inputs import load_inputs
 from zo_l2l_jax.cli.report import write_report
+from zo_l2l_jax.cli.table import attack_table
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.kinds import adapt
+from zo_l2l_jax.models.onnx import OnnxModel
 from zo_l2l_jax.runtime import devices
 from zo_l2l_jax.runtime.program import one_line_errors, run_in
 
@@ -41,7 +44,8 @@ def run() -> None:
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
             devices.configure_jax()
             config = ConfigDict({name: flags.FLAGS[name].value for name in names})
-            main(config, workdir.value, overwrite=overwrite.value, chunk_size=chunk_size.value)
+            how = {"overwrite": overwrite.value, "has_norm": bool(flags.FLAGS["norm"].present)}
+            main(config, workdir.value, chunk_size=chunk_size.value, **how)
 
     flags.adopt_module_key_flags(options)
     app.run(start)
@@ -53,12 +57,19 @@ def main(
     *,
     overwrite: bool = False,
     chunk_size: int | None = None,
+    has_norm: bool = True,
 ) -> None:
     """Runs or resumes the attack that `config`, the flags' values, describes."""
     try:
         config = options.with_numbers(config)
+        _check_source(config)
         surrogate = _load_surrogate(config)
         model = adapt(config.model, config.output)
+        by_labels = config.table or (isinstance(model, OnnxModel) and model.gives_only_labels)
+        if not has_norm and (config.feedback == "labels" or (by_labels and not config.feedback)):
+            config.norm = "l2"
+        if config.table:
+            return attack_table(config, model, folder, overwrite, chunk_size)
         inputs = load_inputs(config, model)
         optimizer = zo.pretrained(config.optimizer) if config.optimizer else None
         config.fingerprint_of_files = run_folder.fingerprint(config, model, surrogate, inputs)
@@ -73,6 +84,13 @@ def main(
         )
     except InputError as error:
         raise InputError(options.naming_flags(str(error))) from error
+
+
+def _check_source(config: ConfigDict) -> None:
+    if bool(config.images) == bool(config.table):
+        raise InputError("Give either --images, a folder or an .npz file, or --table, a CSV file.")
+    if config.images and (config.fixed or config.ignore or config.decimal):
+        raise InputError("--fixed, --ignore and --decimal are for --table. Leave them out.")
 
 
 def _load_surrogate(config: ConfigDict) -> Adapter | None:

@@ -25,7 +25,7 @@ from zo_l2l_jax.runtime.workdir import Workdir
 _GROUP_SIZE = 8  # So many images are in memory at a time, or twice --chunk_size.
 _PASSED_ON = (
     *("max_queries", "norm", "epsilon", "stop_at", "seed"),
-    *("bounds", "batch_size", "single_score"),
+    *("bounds", "batch_size", "single_score", "feedback"),
 )
 
 
@@ -108,6 +108,7 @@ class Campaign:
                 adversarial_file=file,
                 history=result.history[i].tolist(),
                 surrogate_passes=0 if passes is None else int(passes[i]),
+                feedback=result.feedback,
             )
             self.workdir.write_json(f"chunks/{position}-{position + 1}.json", [records[position]])
         return records

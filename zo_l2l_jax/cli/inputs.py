@@ -15,6 +15,7 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import image_folder
 from zo_l2l_jax.data.npz import read_npz
 from zo_l2l_jax.models.adapter import Adapter
+from zo_l2l_jax.models.onnx import OnnxModel
 
 
 @dataclasses.dataclass
@@ -47,13 +48,18 @@ class Inputs:
 def load_inputs(config: ConfigDict, model: Adapter) -> Inputs:
     """Checks all that can be checked before the first query."""
     path = Path(config.images)
+    if isinstance(model, OnnxModel) and model.has_text_classes and model.choice.name is None:
+        raise InputError("This model names its classes by strings. Use --table, or zo.attack.")
     if path.is_dir():
         inputs, stored_labels = _from_folder(path, config, model), None
     elif path.suffix.lower() == ".npz":
         arrays, stored_labels = read_npz(path)
         inputs = _from_arrays(arrays, config, model)
     else:
-        raise InputError(f"--images is {path}, which is neither a folder nor an .npz file.")
+        raise InputError(
+            f"--images is {path}, which is neither a folder nor an .npz file. For a CSV file, set "
+            "--table."
+        )
     inputs.labels, inputs.class_names, source = read_labels(
         config, model, inputs.names, stored_labels
     )

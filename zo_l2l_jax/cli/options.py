@@ -7,6 +7,7 @@ from typing import Any
 from absl import flags
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.attacks.searches import KINDS_OF_FEEDBACK
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.models.single_score import MEANINGS
@@ -16,10 +17,15 @@ _FLAGS_FOR_ARGUMENTS = {
     "preprocess=": "--pixel_max, --mean, --std or --layout",
     "bounds=(low, high), as numbers or one per channel": "--bounds=low,high",
     "bounds=(low, high)": "--bounds=low,high",
+    ", or give starts= that it puts in other classes": "",
+    "Give starts= of that class": "Add inputs of that class",
+    "Set bounds= to a larger table, such as the training data, or to {column: (low, high)}": (
+        "Give more rows, since they show each column's range"
+    ),
     "single_score='logit'": "--single_score=logit",
 }
 _SAME_NAMES = re.compile(
-    r"(?<= )(batch_size|epsilon|optimizer|output|single_score|surrogate)="
+    r"(?<= )(batch_size|epsilon|feedback|optimizer|output|single_score|surrogate)="
     r"|(?<![-\w])(epsilon|max_queries)(?= is |\.$)"
 )
 
@@ -35,12 +41,17 @@ def define_flags(values: flags.FlagValues) -> list[str]:
             required=True,
             **into,
         ),
-        flags.DEFINE_string("images", None, "A folder or an .npz file.", required=True, **into),
+        flags.DEFINE_string("images", None, "A folder or an .npz file.", **into),
+        flags.DEFINE_string("table", None, "A CSV file of rows, in place of --images.", **into),
+        flags.DEFINE_list("fixed", None, "The table's columns that must not change.", **into),
+        flags.DEFINE_list("ignore", None, "Its columns that the model does not take.", **into),
+        flags.DEFINE_enum("decimal", None, [".", ","], "Its decimal mark, if in doubt.", **into),
+        flags.DEFINE_enum("feedback", None, KINDS_OF_FEEDBACK, "What the search uses.", **into),
         flags.DEFINE_string(
             "labels",
             None,
-            "A CSV file, or 'model' for the model's own predictions. By default the subfolders' "
-            "names or the .npz's labels, if there are any.",
+            "A CSV file, a column of --table, or 'model' for the model's own predictions. By "
+            "default the subfolders' names or the .npz's labels, if there are any.",
             **into,
         ),
         flags.DEFINE_string("classes", None, "A file of the class names, one a line.", **into),
@@ -54,7 +65,7 @@ def define_flags(values: flags.FlagValues) -> list[str]:
         flags.DEFINE_integer("batch_size", None, "A fixed size that the file omits.", **into),
         flags.DEFINE_list("bounds", None, "low,high of arrays to be passed on unchanged.", **into),
         flags.DEFINE_integer("max_queries", 4200, "For each image.", lower_bound=1, **into),
-        flags.DEFINE_enum("norm", "l1", list(NORMS), "The measure of distortion.", **into),
+        flags.DEFINE_enum("norm", "l1", list(NORMS), "By labels the default is l2.", **into),
         flags.DEFINE_string(
             "epsilon",
             None,

@@ -21,6 +21,7 @@ class Record(NamedTuple):
     adversarial_file: str
     history: list[list[float]]
     surrogate_passes: int = 0
+    feedback: str = "scores"
 
     @property
     def first_success(self) -> float:
@@ -54,7 +55,9 @@ def summarize(records: Sequence[Record]) -> dict[str, Any]:
     statuses = [record.status for record in records]
     counts = {s: statuses.count(s) for s in ("success", "failure", "misclassified", "is_target")}
     correct = len(records) - counts["misclassified"]
+    used = {record.feedback for record in attacked or records}
     return {
+        "feedback": used.pop() if len(used) == 1 else "both",
         "images": len(records),
         **counts,
         "clean_accuracy": correct / len(records),

@@ -1,7 +1,5 @@
 """The table, the plot, the page and the summary of an attack on the user's model."""
 
-import csv
-import io
 import math
 from typing import Any
 
@@ -13,6 +11,7 @@ from zo_l2l_jax.cli.options import norm_in_words, size_in_words, threat_in_words
 from zo_l2l_jax.cli.page import render_page
 from zo_l2l_jax.cli.records import Record, summarize
 from zo_l2l_jax.cli.run_folder import PAGE, PLOT, TABLE
+from zo_l2l_jax.cli.spreadsheet import as_text, to_csv
 from zo_l2l_jax.cli.success_plot import plot_success
 from zo_l2l_jax.core.files import write_atomically
 from zo_l2l_jax.runtime.plot_style import to_png
@@ -49,6 +48,8 @@ def _print_summary(summary: dict[str, Any], config: ConfigDict, has_labels: bool
         print(f"Not attacked: {summary['misclassified']} misclassified from the start.")
     if summary["is_target"]:
         print(f"Not attacked: {summary['is_target']} of the target class.")
+    if summary["feedback"] != "scores":
+        print(f"The search used {'only' if summary['feedback'] == 'labels' else 'also'} labels.")
     if summary["surrogate_passes"]:
         print(f"The surrogate made {summary['surrogate_passes']:,} passes, which are no queries.")
     basis = "" if has_labels else ", since the labels are the model's own"
@@ -61,25 +62,15 @@ def _print_summary(summary: dict[str, Any], config: ConfigDict, has_labels: bool
 
 
 def _table(records: list[Record], inputs: Inputs, norm: str) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
     heads = ["image", "status", "label", "prediction", "queries", "first_success", norm]
     name_heads = ["label_name", "prediction_name"] if inputs.class_names else []
-    writer.writerow([*heads, "adversarial", *name_heads])
+    rows: list[list[Any]] = [[*heads, "adversarial", *name_heads]]
     for record in records:
         found = (
             [int(record.first_success), f"{record.distortion:.6g}"] if record.history else ["", ""]
         )
         classes = [record.label, record.prediction]
-        names = [_as_text(inputs.class_name(index)) for index in classes if name_heads]
+        names = [as_text(inputs.class_name(index)) for index in classes if name_heads]
         verdict = [record.status, *classes, record.queries, *found]
-        writer.writerow([_as_text(record.image), *verdict, record.adversarial_file, *names])
-    table = text.getvalue()
-    # Without a byte-order mark Excel misreads accents; with one, some scripts misread the header.
-    return table.encode("ascii" if table.isascii() else "utf-8-sig", "backslashreplace")
-
-
-def _as_text(name: str) -> str:
-    """Keeps a spreadsheet from running a name as a formula."""
-    is_risky = name.startswith(("\t", "\r")) or name.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + name if is_risky else name
+        rows.append([as_text(record.image), *verdict, record.adversarial_file, *names])
+    return to_csv(rows)

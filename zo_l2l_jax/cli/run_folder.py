@@ -16,7 +16,7 @@ from zo_l2l_jax.runtime.workdir import Workdir, default_workdir
 ADVERSARIAL, TABLE, PLOT, PAGE = "adversarial", "images.csv", "success.png", "report.html"
 _PROGRAM = "attack_model"
 # A run of release 0.1.0 does not list these, and would otherwise be resumed with any value.
-_LATER_FLAGS = ("epsilon", "output", "single_score", "surrogate")
+_LATER_FLAGS = ("epsilon", "output", "single_score", "surrogate", "feedback")
 
 
 def fingerprint(

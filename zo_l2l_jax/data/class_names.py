@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.data.label_csv import fold, read_text
+from zo_l2l_jax.data.csv_text import read_text
+from zo_l2l_jax.data.label_csv import fold
 
 # Spreadsheets write 3 as 3.0, 3,00 or 3E+00. With three zeros it could be 3000.
 _NUMBER = re.compile(r"\+?\d{1,9}([.,](\d{1,2}|\d{4,})|([.,]\d+)?e\+?0*\d)?")

@@ -1,17 +1,13 @@
 """Reads a table of file names and labels, as spreadsheets save it."""
 
-import codecs
-import csv
-import io
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.files import read_bytes
+from zo_l2l_jax.data.csv_text import Row, read_text, split_rows
 
 # In order of preference, without case, spaces or punctuation.
 _LABEL_HEADERS = (
@@ -21,14 +17,6 @@ _LABEL_HEADERS = (
 _FILE_HEADERS = ("file", "filename", "path", "image", "imageid", "name", "id")
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-
 def read_label_csv(path: Path, names: Sequence[str]) -> list[str]:
     """Returns the label, as text, of each of the image files `names`.
 
@@ -36,9 +24,10 @@ def read_label_csv(path: Path, names: Sequence[str]) -> list[str]:
     images. Rows that name none (titles, totals, other images) are passed over,
     which is safe because every image must have a row.
     """
+    # A wrong guess at the encoding cannot mislabel: a misread name matches nothing.
     text = read_text(path)
     index = _ImageIndex(names)
-    tables = [_split(text, delimiter, path) for delimiter in ",;\t|"]
+    tables = [split_rows(text, delimiter, path) for delimiter in ",;\t|"]
     rows, file_column = max(
         ((rows, column) for rows in tables for column in range(_width(rows))),
         key=lambda choice: _rate_file_column(choice[0], choice[1], index),
@@ -64,29 +53,6 @@ def read_label_csv(path: Path, names: Sequence[str]) -> list[str]:
                 f"{labels[image]!r} and {label!r}; remove one of the rows."
             )
     return [labels[image] for image in range(len(names))]
-
-
-def read_text(path: Path) -> str:
-    """Decodes UTF-8, UTF-16, UTF-32 or else Windows-1252.
-
-    That last guess cannot mislabel an image: names are only ever matched against
-    files and classes, so a wrong one ends in an error.
-    """
-    data = read_bytes(path, "list")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook; save it as CSV UTF-8.")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
 
 
 def fold(name: str) -> str:
@@ -119,21 +85,7 @@ class _ImageIndex:
         return next(iter(images)) if len(images) == 1 else None
 
 
-def _split(text: str, delimiter: str, path: Path) -> list[_Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    try:
-        return [_Row(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a CSV file ({error}).") from error
-
-
-def _clean(cell: str) -> str:
-    """Drops padding, and the marks by which spreadsheets keep a cell as text."""
-    cell = re.sub("[\ufeff\u200b\x1a]", "", cell).strip()
-    return re.sub(r"""^="(.*)"$|^'(.*?)'?$""", r"\1\2", cell)
-
-
-def _width(rows: list[_Row]) -> int:
+def _width(rows: list[Row]) -> int:
     return max((len(row.cells) for row in rows), default=0)
 
 
@@ -141,7 +93,7 @@ def _header_key(cell: str) -> str:
     return re.sub(r"[\W_]", "", fold(cell))
 
 
-def _rate_file_column(rows: list[_Row], column: int, index: _ImageIndex) -> tuple[int, ...]:
+def _rate_file_column(rows: list[Row], column: int, index: _ImageIndex) -> tuple[int, ...]:
     """Row numbers and labels can also match images called 0.png, 1.png, ..."""
     cells = {row.cell(column) for row in rows}
     found = {cell: image for cell in cells if (image := index.find(cell)) is not None}
@@ -152,7 +104,7 @@ def _rate_file_column(rows: list[_Row], column: int, index: _ImageIndex) -> tupl
     )
 
 
-def _find_label_column(rows: list[_Row], named: list[_Row], file_column: int, path: Path) -> int:
+def _find_label_column(rows: list[Row], named: list[Row], file_column: int, path: Path) -> int:
     filled = [
         column
         for column in range(_width(named))

@@ -30,6 +30,10 @@ class OnnxModel(Adapter):
 
     Batches are given the dtype and the axis order that the file declares. Their
     range is left alone, since a file does not declare one.
+
+    Attributes:
+      columns: the dtype of each input, if the file has one for each column of a table.
+      has_text_classes: whether it names its classes by strings.
     """
 
     can_compile = takes_tensors = False
@@ -38,15 +42,15 @@ class OnnxModel(Adapter):
         self._session = _open_session(Path(path))
         inputs = self._session.get_inputs()
         self.files = [Path(path), *_external_data(Path(path))]
-        self._columns = {
+        self.columns = {
             i.name: _COLUMN_DTYPES.get(i.type) for i in inputs if i.shape[1:] in ([], [1])
         }
-        if 1 < len(inputs) == len(self._columns) and all(self._columns.values()):
+        if 1 < len(inputs) == len(self.columns) and all(self.columns.values()):
             self.batch_size = _static_sizes([*inputs[0].shape, None])[0]
         elif len(inputs) == 1 and inputs[0].type in _DTYPES and len(inputs[0].shape) > 1:
             self._input_name, self.dtype = inputs[0].name, np.dtype(_DTYPES[inputs[0].type])
             sizes = _static_sizes(inputs[0].shape)
-            self.batch_size, self.shape, self._columns = sizes[0], sizes[1:], {}
+            self.batch_size, self.shape, self.columns = sizes[0], sizes[1:], {}
         else:
             found = ", ".join(f"{i.name}: {i.type} {i.shape}" for i in inputs)
             raise InputError(
@@ -56,6 +60,8 @@ class OnnxModel(Adapter):
 
         self._naming = {} if output else _naming_outputs(self._session.get_outputs())
         self._named_by = None
+        types = {each.name: each.type for each in self._session.get_outputs()}
+        self.has_text_classes = any("string" in types[name] for name in self._naming.values())
         forms = _describe(self._session.get_outputs(), self.batch_size)
         if output is None and not any(form.is_float for form in forms.values()):
             if not self._naming:
@@ -70,11 +76,19 @@ class OnnxModel(Adapter):
         class_axes = [size for size in forms[self.choice.choose(forms)].axes if size != 1]
         self.num_classes = class_axes[0] if len(class_axes) == 1 else None if class_axes else 2
 
+    @property
+    def gives_only_labels(self) -> bool:
+        return self.choice.name is None and "scores" not in self._naming
+
+    def column_of(self, name: str) -> str | None:
+        """The input that takes a table's column, if any."""
+        return next((each for each in self.columns if _plain(each) == _plain(name)), None)
+
     def prefer(self, feedback: str) -> None:
         self._named_by = self._naming.get(feedback, None if self.choice.name else self._named_by)
 
     def __call__(self, images: Any, num_rows: int | None = None) -> Any:
-        feeds = self._by_column(images) if self._columns else self._as_batch(np.asarray(images))
+        feeds = self._by_column(images) if self.columns else self._as_batch(np.asarray(images))
         if self._named_by:
             return self._session.run([self._named_by], feeds)[0]
         names = [self.choice.name, *self.choice.rivals]
@@ -88,10 +102,10 @@ class OnnxModel(Adapter):
         for each in self._session.get_inputs():
             if _plain(each.name) not in columns:
                 raise InputError(
-                    f"The model takes a table with the columns {', '.join(self._columns)}, and "
+                    f"The model takes a table with the columns {', '.join(self.columns)}, and "
                     f"this has no {each.name!r}."
                 )
-            cells, dtype = frame[columns[_plain(each.name)]], self._columns[each.name]
+            cells, dtype = frame[columns[_plain(each.name)]], self.columns[each.name]
             if dtype == "object":
                 cells = cells.astype(object).where(cells.notna(), "").astype(str)
             elif cells.isna().any() and "float" not in str(dtype):

@@ -1,0 +1,130 @@
+"""Attacks on images by labels alone: the walker beside ART's HopSkipJump, Sign-OPT and GeoDA.
+
+python -m benchmarks.attack_labels --study=mnist-1000
+
+Each attack on each image is saved under --workdir when it ends, and is never run twice.
+"""
+
+import contextlib
+import functools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from absl import app, flags
+
+import zo_l2l_jax as zo
+from benchmarks.attack import attack_problems
+from benchmarks.attack.hub_victims import hub_victim
+from benchmarks.attack.label_peers import SIZES, Finished, Meter, kept, run_peer, tuned_size
+
+
+class Study(NamedTuple):
+    """Under L2 the least distortion is sought; `epsilon` is a radius under L-infinity."""
+
+    victim: str
+    budget: int
+    num_images: int = 50
+    peers: tuple[str, ...] = tuple(SIZES)
+    epsilon: float | None = None
+
+
+STUDIES = {
+    "mnist-1000": Study("mnist", 1000),
+    "mnist-4200": Study("mnist", 4200),
+    "cifar10-1000": Study("cifar10", 1000),
+    "cifar10-4200": Study("cifar10", 4200),
+    "cifar10-linf": Study("cifar10", 1000, peers=("HopSkipJump",), epsilon=8 / 255),
+    "resnet50": Study("microsoft/resnet-50", 1000, 12, ("HopSkipJump",)),
+}
+_NUM_VALIDATION = 4
+
+
+class Problems(NamedTuple):
+    """A function from images in [0, 1] to labels, and images that it gets right."""
+
+    predict: Any
+    classes: int
+    test: list[tuple[np.ndarray, int]]
+    validation: list[tuple[np.ndarray, int]]
+
+
+def load_problems(study: Study, data_dir: str | None, photos_dir: str | None) -> Problems:
+    if "/" not in study.victim:
+        scores, images, labels, _ = attack_problems.shipped_victim(study.victim, data_dir)
+    elif photos_dir:
+        scores, pixels, labels = hub_victim(study.victim, photos_dir)
+        images = pixels / np.float32(255)
+        right = scores(images).argmax(axis=1) == labels
+        images, labels = images[right], labels[right]
+    else:
+        raise app.UsageError("This study needs --photos_dir.")
+    pairs = list(zip(images, labels.tolist(), strict=True))
+    return Problems(
+        lambda batch: scores(batch).argmax(axis=1),
+        scores(images[:1]).shape[1],
+        pairs[: study.num_images],
+        pairs[-_NUM_VALIDATION:],
+    )
+
+
+def run_ours(predict: Any, meter: Meter, study: Study, index: int) -> dict[str, Any]:
+    with contextlib.suppress(Finished):
+        zo.attack(
+            meter.around(predict),
+            meter.clean[None],
+            [meter.label],
+            max_queries=study.budget,
+            norm="linf" if study.epsilon else "l2",
+            epsilon=study.epsilon,
+            first_index=index,
+        )
+    return meter.outcome()
+
+
+def run_study(folder: Path, study: Study, problems: Problems) -> dict[str, np.ndarray]:
+    """Each row's distortions. Its name holds the sampling size that validation chose."""
+    order = np.inf if study.epsilon else 2
+
+    def distortions(name: str, size: int, split: str = "test") -> np.ndarray:
+        runs = []
+        for index, (image, label) in enumerate(getattr(problems, split)):
+            epsilon = (study.epsilon or 0.0) if split == "test" else 0.0
+            meter = Meter(image, label, study.budget, order, epsilon)
+            if name == "walker":
+                run = functools.partial(run_ours, problems.predict, meter, study, index)
+            else:
+                run = functools.partial(
+                    run_peer, name, size, problems.predict, meter, problems.classes
+                )
+            runs.append(kept(folder / f"{name}-{size}" / f"{split}-{index}.json", run))
+        return np.array([run["distortion"] for run in runs])
+
+    rows = {"walker": distortions("walker", 1)}
+    for name in study.peers:
+        size = tuned_size(name, functools.partial(distortions, name, split="validation"))
+        rows[f"{name} ({size})"] = distortions(name, size)
+    return rows
+
+
+def main(_: list[str]) -> None:
+    options = flags.FLAGS
+    for name in options.study:
+        study = STUDIES[name]
+        problems = load_problems(study, options.data_dir, options.photos_dir)
+        print(name, "fooled", "median distortion", "images where the walker is nearer", sep=" | ")
+        rows = run_study(Path(options.workdir) / name, study, problems)
+        for attack, found in rows.items():
+            fooled = np.mean(found <= (study.epsilon or 1e9) * (1 + 1e-5))
+            figures = f"{np.median(found):.3f}", f"{np.sum(rows['walker'] < found)}"
+            print(
+                attack, f"{fooled:.0%}", *(() if study.epsilon else figures), sep=" | ", flush=True
+            )
+
+
+if __name__ == "__main__":
+    flags.DEFINE_multi_enum("study", "mnist-1000", list(STUDIES), "Victim, budget and norm.")
+    flags.DEFINE_string("photos_dir", None, "Holds images.csv and images/.")
+    flags.DEFINE_string("data_dir", None, "The data set's folder; else a download.")
+    flags.DEFINE_string("workdir", "runs/attack-labels", "Keeps every run.")
+    app.run(main)

@@ -1,0 +1,110 @@
+"""ART's attacks by labels, and the meter that stands between any attack and its model."""
+
+import contextlib
+import json
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from zo_l2l_jax.core.files import write_atomically
+
+FORMAT_VERSION = 1
+# The sampling sizes among which validation chooses: HopSkipJump's probes in its first round,
+# Sign-OPT's probes a round, and the side of GeoDA's block of frequencies.
+SIZES = {"HopSkipJump": (10, 30, 100), "Sign-OPT": (20, 60, 200), "GeoDA": (8, 14, 24)}
+
+
+class Finished(Exception):
+    """The budget is spent, or the model was fooled within the radius."""
+
+
+class Meter:
+    """Counts the queries about one input in [0, 1], and keeps the nearest that fooled the model.
+
+    An attack gets credit for every query, also for a probe that it would not have returned.
+    """
+
+    def __init__(
+        self, clean: np.ndarray, label: int, budget: int, order: float = 2, epsilon: float = 0.0
+    ) -> None:
+        self.clean, self.label, self.budget = clean, label, budget
+        self.order, self.epsilon = order, epsilon
+        self.queries, self.least = 0, np.inf
+
+    def record(self, queries: np.ndarray, labels: np.ndarray) -> None:
+        for query, label in zip(queries, labels, strict=True):
+            if self.is_finished:
+                return
+            self.queries += 1
+            if label != self.label:
+                change = (query - self.clean).ravel().astype(float)
+                self.least = min(self.least, float(np.linalg.norm(change, self.order)))
+
+    @property
+    def is_finished(self) -> bool:
+        return self.queries >= self.budget or self.least <= self.epsilon * (1 + 1e-5)
+
+    def around(self, predict: Callable[[np.ndarray], np.ndarray]) -> Callable[[Any], np.ndarray]:
+        """The model, for an attack on this input alone. It ends the attack with `Finished`."""
+
+        def metered(batch: Any) -> np.ndarray:
+            queries = np.clip(np.asarray(batch, np.float32), 0, 1)
+            self.record(queries, labels := predict(queries))
+            if self.is_finished:
+                raise Finished
+            return labels
+
+        return metered
+
+    def outcome(self) -> dict[str, Any]:
+        return {"queries": self.queries, "distortion": self.least}
+
+
+def run_peer(
+    name: str, size: int, predict: Any, meter: Meter, classes: int, start: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Lets a peer run until the meter stops it."""
+    from art.attacks import evasion
+    from art.estimators.classification import BlackBoxClassifier
+
+    metered = meter.around(predict)
+    model = BlackBoxClassifier(
+        lambda x: np.eye(classes)[metered(x)], meter.clean.shape, classes, clip_values=(0, 1)
+    )
+    model.channels_first, options = False, {}
+    np.random.seed(0)
+    # GeoDA writes into the current folder, and uses a name that NumPy 2 has dropped.
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        mock.patch.object(np, "mat", np.asmatrix, create=True),
+        contextlib.suppress(Finished),
+    ):
+        if name == "HopSkipJump":
+            sizes = {"max_iter": meter.budget, "init_eval": size, "init_size": meter.budget}
+            attack = evasion.HopSkipJump(model, norm=meter.order, verbose=False, **sizes)
+            options = {} if start is None else {"x_adv_init": start[None].astype(np.float32)}
+        elif name == "Sign-OPT":
+            attack = evasion.SignOPTAttack(model, targeted=False, k=size, num_trial=size // 2)
+        else:
+            attack = evasion.GeoDA(model, sub_dim=size, max_iter=meter.budget, verbose=False)
+        attack.generate(meter.clean[None].astype(np.float32), np.array([meter.label]), **options)
+    return meter.outcome()
+
+
+def kept(path: Path, run: Callable[[], Any]) -> Any:
+    """What `run` returns. It is saved, and never run twice."""
+    if not path.exists():
+        write_atomically(
+            path, json.dumps({"format_version": FORMAT_VERSION, "run": run()}).encode()
+        )
+    return json.loads(path.read_bytes())["run"]
+
+
+def tuned_size(name: str, validate: Callable[[int], np.ndarray], sizes: Any = None) -> int:
+    """The size with the least geometric mean of the distortions. A failure counts as 1,000."""
+    return min(sizes or SIZES[name], key=lambda size: np.log(validate(size).clip(max=1e3)).mean())
