@@ -47,7 +47,9 @@ class HostRunner:
         first = list(itertools.islice(jobs, 1))  # Opening it has shown what the model returns.
         # A JAX model is quick and free, so it pays to have two images' steps overlap.
         overlap = self._model.returns_jax_arrays
-        steps = host_loop(itertools.chain(first, jobs), self._answer, self._width, overlap)
+        steps = host_loop(
+            itertools.chain(first, jobs), self._answer, self._width, overlap, in_place=True
+        )
         for case, run, report, is_running in steps:
             trails.setdefault(case, []).append(np.array(report))
             if not is_running:

@@ -23,28 +23,35 @@ T = TypeVar("T")
 
 
 def compiled(
-    function: Callable[..., Any], like: Any, *, hastily: bool = False, **static: Hashable
+    function: Callable[..., Any],
+    like: Any,
+    *,
+    hastily: bool = False,
+    donate: tuple[int, ...] = (),
+    **static: Hashable,
 ) -> Any:
     """`jit(function)`, for arguments that have the form of the pytree `like`.
 
     `jax.jit` would keep thousands of programs alive. This keeps those used last. `hastily`
-    compiles for a CPU in a fifth of the time, to slower code.
+    compiles for a CPU in a fifth of the time, to slower code. The arguments at the positions
+    `donate` give their memory to the results, and cannot be used afterwards.
     """
     leaves, structure = jax.tree.flatten(like)
     form = (structure, tuple(map(jax.typeof, leaves)))
-    return _program(function, form, tuple(static.items()), hastily)
+    return _program(function, form, tuple(static.items()), hastily, donate)
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
 def _program(
-    function: Callable[..., Any], form: Hashable, static: tuple, hastily: bool
+    function: Callable[..., Any], form: Hashable, static: tuple, hastily: bool, donate: tuple
 ) -> Callable[..., Any]:
     options: dict[str, Any] = {}
     if hastily and jax.default_backend() == "cpu":
         options["xla_backend_optimization_level"] = 0
         if jax.__version__.startswith("0.10."):  # XLA refuses an option that it does not know.
             options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(functools.partial(function, **dict(static)), compiler_options=options or None)
+    function = functools.partial(function, **dict(static))
+    return jax.jit(function, donate_argnums=donate, compiler_options=options or None)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -77,6 +77,7 @@ def host_loop(
     width: int = 1,
     overlap: bool = False,
     hastily: bool = False,
+    in_place: bool = False,
 ) -> Iterator[Progress]:
     """Compiles only the optimizers' steps, and has Python answer their batches.
 
@@ -86,6 +87,8 @@ def host_loop(
       width: how many jobs a group has.
       overlap: whether two groups take turns, one stepping in a thread while the other is answered.
       hastily: for a run so short that compiling would take longer than its steps.
+      in_place: whether a step may overwrite the last one's run, which spares copying a large state.
+        Only a job's last run may then be read.
     """
     jobs, device = iter(jobs), jax.config.jax_default_device  # type: ignore[attr-defined]
     groups: list[dict[Any, _Waiting]] = [{} for _ in range(1 + overlap)]
@@ -101,7 +104,9 @@ def host_loop(
                 name, job = entry[0], jax.device_put(entry[1])
                 batch, run, is_running = compiled(begin, job, hastily=hastily)(job)
                 if is_running:
-                    advance = compiled(_advance, job, hastily=hastily)
+                    advance = compiled(
+                        _advance, job, hastily=hastily, donate=(1,) if in_place else ()
+                    )
                     group[name] = _Waiting(job, advance, run, batch, device)
             if not any(groups):
                 return
