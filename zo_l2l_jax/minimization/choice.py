@@ -8,9 +8,9 @@ from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.pretrained.loader import pretrained
 
 _FEW_VARIABLES = 40
-# Up to here a quadratic step still takes only milliseconds, and wins while evaluations are scarce.
+# Up to here a quadratic step still takes only milliseconds, and suits a scarce budget.
 _SOME_VARIABLES = 64
-_SCARCE = 25  # Evaluations for each variable.
+_SCARCE = 10  # Evaluations for each variable.
 _LARGEST_BATCH = 20
 
 _shipped = functools.cache(pretrained)  # Each file is read once.
