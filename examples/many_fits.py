@@ -46,7 +46,7 @@ def simulate(count: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     truths = rng.uniform([1, 0.5, 0], [3, 2, 1], (count, 3))
     series = np.array([curve(truth, np) for truth in truths])
-    return truths, np.float32(series + 0.02 * rng.normal(size=series.shape))
+    return truths, (series + 0.02 * rng.normal(size=series.shape)).astype(np.float32)
 
 
 def main(count: int = 1000) -> np.ndarray:

@@ -52,7 +52,7 @@ def best_value(solver: str, fun: Budgeted, seed: int) -> float:
 
 def _ours(fun: Budgeted, seed: int, *, name: str, is_trained: bool = True) -> None:
     optimizer = zo.pretrained(name) if is_trained else untrained(name)
-    options = {"max_evals": fun.budget, "step_size": STEP_SIZE, "seed": seed}
+    options: dict[str, Any] = {"max_evals": fun.budget, "step_size": STEP_SIZE, "seed": seed}
     minimize(fun, np.zeros(fun.dimension), optimizer=optimizer, **options)
 
 

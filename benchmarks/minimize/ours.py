@@ -1,6 +1,7 @@
 """`zo.minimize` as a solver, with its networks and without."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +25,11 @@ def untrained(name: str) -> zo.Optimizer:
 
 def _minimize(problem: Problem, budget: int, seed: int, *, is_trained: bool) -> np.ndarray:
     optimizer = None if is_trained else untrained(default_name(len(problem.x0), budget))
-    options = {"bounds": (problem.lower, problem.upper), "optimizer": optimizer, "seed": seed}
+    options: dict[str, Any] = {
+        "bounds": (problem.lower, problem.upper),
+        "optimizer": optimizer,
+        "seed": seed,
+    }
     return zo.minimize(problem.fun, problem.x0, max_evals=budget, **options).x
 
 

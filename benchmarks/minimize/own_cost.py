@@ -44,11 +44,11 @@ def many_problems() -> None:
     keys = jax.random.split(jax.random.key(0), _NUM_FITS)
     first, _ = timed(lambda: np.asarray(many_fits.fit_all(keys, series)))
     ours, fits = timed(lambda: np.asarray(many_fits.fit_all(keys, series)))
-    some, start = series[:_NUM_TIMED_FITS], np.float64(many_fits.START)
+    some, start = series[:_NUM_TIMED_FITS], many_fits.START.astype(float)
     options = {"maxfev": many_fits.NUM_STEPS, "initial_tr_radius": 0.5}
     theirs, peers = timed(lambda: [cobyqa(many_fits.loss, start, s, np, **options) for s in some])
     theirs *= _NUM_FITS / _NUM_TIMED_FITS
-    triples = zip(np.float64(fits), some, peers, strict=False)
+    triples = zip(fits.astype(float), some, peers, strict=False)
     as_good = np.mean([many_fits.loss(x, s, np) < 1.00001 * peer.fun for x, s, peer in triples])
     print(f"{_NUM_FITS} fits: {ours:.2f} s after {first - ours:.1f} s of compiling", end=", ")
     print(f"COBYQA {theirs:.0f} s, a ratio of {theirs / ours:.0f}")

@@ -7,6 +7,7 @@ could still gain, and the evolution strategies start again when they stop. None 
 import contextlib
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -66,7 +67,13 @@ def _cma(
         doubled = Problem(lambda x: problem.fun(x[:1]), *(np.tile(each, 2) for each in problem[1:]))
         return _cma(doubled, budget, seed, surrogate=surrogate, diagonal=diagonal)[:1]
     width = problem.upper - problem.lower
-    options = {"seed": seed + 1, "verbose": -9, "verb_log": 0, "tolfun": 1e-15, "tolx": 1e-13}
+    options: dict[str, Any] = {
+        "seed": seed + 1,
+        "verbose": -9,
+        "verb_log": 0,
+        "tolfun": 1e-15,
+        "tolx": 1e-13,
+    }
     options |= {"CMA_stds": np.minimum(width / 4, np.where(width < 1e3, np.inf, 1))}
     options["CMA_diagonal"] = diagonal
     if np.isfinite([problem.lower, problem.upper]).any():

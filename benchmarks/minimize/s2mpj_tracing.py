@@ -107,5 +107,5 @@ def accelerated(name: str, original: Objective, x0: np.ndarray) -> Objective:
             return original(x)
 
     checks = x0 + np.random.default_rng(0).normal(size=(3, len(x0))) * [[0], [0.01], [1]]
-    values = [[function(x) for x in checks] for function in (objective, original)]
-    return objective if np.allclose(*values, rtol=1e-9, atol=0, equal_nan=True) else original
+    ours, theirs = [[function(x) for x in checks] for function in (objective, original)]
+    return objective if np.allclose(ours, theirs, rtol=1e-9, atol=0, equal_nan=True) else original

@@ -23,7 +23,7 @@ def test_the_model_recovers_a_quadratic():
     search = search._replace(
         memory=state.Memory(points, values, np.zeros(len(points))),
         region=search.region._replace(value=np.float64(7)),
-        record=search.record._replace(count=np.float64(len(points))),
+        record=search.record._replace(spent=np.float64(len(points))),
     )
     fit = jax.jit(lambda s: model.fit(s, jnp.eye(3), network.controls(None, jnp.zeros(1))))
     for _ in range(12):  # The variances of all that is not quadratic fade.

@@ -82,7 +82,7 @@ def advance(
 
 def _flat_bounds(settings: Settings, x: PyTree) -> list[jax.Array]:
     def spread(side: Any) -> jax.Array:
-        if jax.tree.structure(side).num_nodes == 1:
+        if jax.tree_util.all_leaves([side]):
             side = jax.tree.map(lambda _: side, x)
         try:
             leaves = jax.tree.map(lambda a, b: jnp.full(a.shape, jnp.float64(b)), x, side)

@@ -36,7 +36,7 @@ def judge(params: Params | None, search: Search, values: jax.Array) -> tuple[Sea
         record.failures / 3,
         2 * record.success_rate - 1,
         search.is_noisy,
-        jnp.log((record.count + 1) / (5 * dimension)) / 2,
+        jnp.log((record.spent + 1) / (5 * dimension)) / 2,
         np.log(np.clip(dimension, 2, 8) / 5),  # Within the range that training covers.
     ]
     control = controls(params, jnp.concatenate([trial.features, jnp.array(outcome, gain.dtype)]))
@@ -67,7 +67,7 @@ def judge(params: Params | None, search: Search, values: jax.Array) -> tuple[Sea
         radius=region.radius * factor,
     )
     record = Record(
-        record.count + count,
+        record.spent + count,
         jnp.where(descended, has_failed * (record.failures + 1), record.failures),
         record.success_rate + 0.15 * descended * (~has_failed - record.success_rate),
         record.failure_rate + descended * (has_failed - record.failure_rate) / (20 + 3 * dimension),

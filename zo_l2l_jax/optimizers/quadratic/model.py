@@ -6,7 +6,7 @@ fitted to the data as the search goes. So the model interpolates a quadratic exa
 far points where the function is not one, and averages where it is noisy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def fit(search: Search, from_offsets: jax.Array, controls: Controls) -> Model:
     unit, rises, has_failed = _scaled_rises(memory.values - region.value, squares, used)
 
     shift = _RADIUS_POWERS * jnp.log(region.radius) - _UNIT_POWERS * jnp.log(unit)
-    pull = jnp.where(search.record.count <= dimension + 2, _PULL > 0, _PULL)
+    pull = jnp.where(search.record.spent <= dimension + 2, _PULL > 0, _PULL)
     logs = search.log_variances + shift
     logs = jnp.clip(logs + pull * (_USUAL_LOG_VARIANCES - logs), -25, _MAX_LOG_VARIANCES)
     zero = jnp.zeros_like(unit)
@@ -178,8 +178,8 @@ def _invert(
         return jnp.pad(block, ((0, extra), (0, 0)))
 
     border = np.eye(rows + extra, extra, -rows, dtype=np.float32)
-    left = [padded(_with_bends(variances, steps, to_axes)), padded(linear), border]
-    right = [padded(_bends(steps, to_axes)), border, padded(linear)]
+    left: list[Any] = [padded(_with_bends(variances, steps, to_axes)), padded(linear), border]
+    right: list[Any] = [padded(_bends(steps, to_axes)), border, padded(linear)]
     products = padded(steps) @ padded(steps).T
     system = jnp.concatenate(left, axis=1) @ jnp.concatenate(right, axis=1).T
     system += products**2 * (variances[CURVATURE] + variances[CUBIC] * products)

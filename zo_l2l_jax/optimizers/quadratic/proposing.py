@@ -44,7 +44,7 @@ def propose(
     gain, length = -step @ (model.gradient + model.hessian @ step / 2), norm(step)
 
     # The candidates for improving the model lie where its slope is least known, or anywhere.
-    is_starting = record.count <= dimension
+    is_starting = record.spent <= dimension
     covariance = model.gradient_covariance
     covariance += 1e-9 * norm(covariance) * np.eye(dimension, dtype=np.float32)
     directions = jnp.concatenate([covariance, -covariance, draws])
@@ -67,7 +67,7 @@ def propose(
     is_drowned = gain < noise * jnp.exp(control.worth)
     needs_points = descended & ((doubt > jnp.where(has_failed, 0, 4)) | is_drowned)
     explores = is_starting | is_futile | (needs_points & (count == 1))
-    checks = has_failed & (record.failures >= 2) & (record.count >= record.next_check)
+    checks = has_failed & (record.failures >= 2) & (record.spent >= record.next_check)
     checks &= ~search.is_noisy & (region.radius > 1e3 * limits.tol)
     twin = jnp.maximum(1e-6, limits.tol / region.radius)
     first = jnp.where(explores, probes[-1], to_offsets @ step)
@@ -113,5 +113,5 @@ def propose(
             signal,
             jnp.stack(features),
         ),
-        record=record._replace(next_check=jnp.where(checks, 3 * record.count, record.next_check)),
+        record=record._replace(next_check=jnp.where(checks, 3 * record.spent, record.next_check)),
     )

@@ -21,7 +21,7 @@ def is_over(search: Search, variation: jax.Array, limits: Limits) -> jax.Array:
     is_small = region.radius < jnp.maximum(limits.tol, rounding * norm(region.centre))
     is_level = variation < rounding * jnp.abs(region.value)
     is_hopeless = variation < 1e-4 * (region.value - finds.value)
-    has_modelled = search.record.count > len(region.centre) + 1
+    has_modelled = search.record.spent > len(region.centre) + 1
     is_lost = (region.value == jnp.inf) & ~search.population.is_active
     is_done = has_modelled & (is_level | is_hopeless | is_lost | _has_returned(search, limits))
     return is_small | is_done | ~jnp.isfinite(search.points).all()

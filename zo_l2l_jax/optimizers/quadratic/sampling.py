@@ -16,7 +16,7 @@ def take_over(search: Search) -> Search:
     """Starts sampling about the centre if many steps fail and the gains stay level."""
     region, record, population = search.region, search.record, search.population
     count, dimension = search.points.shape
-    is_due = record.count % max(15 * (dimension + 1), 10 * count) < count
+    is_due = record.spent % max(15 * (dimension + 1), 10 * count) < count
     earlier, later = record.milestones
     is_slow = is_due & (later - region.value > 0.2 * (earlier - later))
     is_stuck = is_slow & (record.failure_rate > 0.45) & ~search.is_noisy & ~population.is_active

@@ -52,7 +52,7 @@ class Trial(NamedTuple):
 class Record(NamedTuple):
     """How the model has fared in this descent."""
 
-    count: jax.Array  # Evaluations.
+    spent: jax.Array  # Evaluations.
     failures: jax.Array  # Steps in a row that gained too little.
     success_rate: jax.Array  # Of the last few steps.
     failure_rate: jax.Array  # Of the last few dozen.
@@ -64,7 +64,7 @@ class Record(NamedTuple):
 class Population(NamedTuple):
     """A generation of the evolution strategy, which stands in where the model fails."""
 
-    is_active: jax.Array
+    is_active: Any
     mean: jax.Array
     spread: jax.Array  # Per variable; the region's metric gives the shape.
     draws: jax.Array
@@ -103,13 +103,13 @@ class Search(NamedTuple):
 def start(dimension: int, num_points: int, dtype: Any) -> Search:
     """A search whose first point is 0, with the others along the axes. Its arrays are NumPy's."""
 
-    def full(value: float, *shape: int) -> Any:
+    def full(value: float, *shape: int, dtype: Any = dtype) -> Any:
         return np.full(shape, value, dtype)
 
     coefficients = (dimension + 1) * (dimension + 2) // 2
     rows = max(min(3 * coefficients // 2 + 3, max(80, 3 * dimension + 10)), 2 * num_points)
     size = num_points * math.ceil((6 + 4 * math.log(dimension)) / num_points)
-    zero, origin, no = full(0), full(0, dimension), np.False_
+    zero, origin, no = full(0), full(0, dimension), full(False, dtype=bool)
     axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
     rings = [axes / (1 + ring) for ring in range(num_points // len(axes) + 1)]
     fields: Any = (
@@ -120,7 +120,7 @@ def start(dimension: int, num_points: int, dtype: Any) -> Search:
         no,
         full(0, NUM_VARIANCES),
         Memory(full(0, rows, dimension), full(0, rows), full(np.inf, rows)),
-        Region(origin, full(np.inf), full(1), np.eye(dimension, dtype=dtype)),
+        Region(origin, full(np.inf), full(1), full(1) * np.eye(dimension, dtype=dtype)),
         Trial(full(EXPLORE), zero, zero, no, zero, full(0, NUM_FIT_FEATURES)),
         Record(zero, zero, zero, zero, zero, full(np.inf, 2), zero),
         Population(no, origin, full(1), full(0, size, dimension), full(0, size), zero, origin),

@@ -6,6 +6,9 @@ import numpy as np
 
 from zo_l2l_jax.optimizers.quadratic.state import epsilon, norm, tiny
 
+# The step so far, which variables are held, and whether the walk goes on.
+_Walk = tuple[jax.Array, jax.Array, jax.Array]
+
 
 def in_ball(gradient: jax.Array, curvatures: jax.Array, radius: jax.Array | float) -> jax.Array:
     """Solves the problem without bounds, for a diagonal Hessian in ascending order."""
@@ -40,7 +43,7 @@ def in_ball_and_box(
     rows, lower, upper = rows / widths[:, None], lower / widths, upper / widths
     near, rounding = epsilon(rows) ** 0.6, 50 * epsilon(rows)
 
-    def walk(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def walk(carry: _Walk) -> _Walk:
         step, is_held, _ = carry
         held = rows * is_held[:, None]
         gram = held @ held.T + eye * jnp.where(is_held, rounding, 1)
