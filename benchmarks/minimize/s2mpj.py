@@ -6,21 +6,32 @@ Each run is kept in DIR, so the benchmark resumes. After a change to a solver, d
 """
 
 import functools
+import itertools
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 from absl import app, flags
 from tqdm import tqdm
 
-from benchmarks.minimize import runs, s2mpj_problems
+from benchmarks.minimize import runs, s2mpj_problems, stepping
 from benchmarks.minimize.ours import OURS
 from benchmarks.minimize.peers import PEERS
 from benchmarks.minimize.runs import LABELS, Run
 from zo_l2l_jax.core.files import local_path, write_atomically
+from zo_l2l_jax.minimization.choice import default_name
 from zo_l2l_jax.runtime import plot_style
 from zo_l2l_jax.runtime.program import one_line_errors
 
-SOLVERS = OURS | PEERS
+
+def _ours(problem: s2mpj_problems.Problem, budget: int, seed: int, *, name: str) -> Any:
+    if default_name(len(problem.x0), budget) == "quadratic":
+        return stepping.solve(problem, budget, seed, is_trained=name == "ours")
+    return OURS[name](problem, budget, seed)
+
+
+SOLVERS = {name: functools.partial(_ours, name=name) for name in OURS} | PEERS
 NOISES = {"plain": 0.0, "noisy": 0.01}
 BUDGET = 100  # Times the number of variables plus one.
 TOLERANCES = (1e-3, 1e-5)
@@ -105,14 +116,16 @@ def plot_profiles(results: Results, subsets: dict[str, list[str]]) -> bytes:
 @one_line_errors()
 def main(_: list[str]) -> None:
     options = flags.FLAGS
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # The steps are too short for it.
     workdir, names = local_path(options.workdir), s2mpj_problems.names(options.split)
     sizes = {name: len(s2mpj_problems.load(name).x0) for name in names}
     names.sort(key=sizes.__getitem__)  # Problems of one size share a compiled step.
     small = [name for name in names if sizes[name] <= options.lq_dimension]
     results: Results = {setting: {} for setting in NOISES}
-    for solver in options.solver or SOLVERS:
-        for name in tqdm(small if solver == "lq_cma" else names, solver):
-            for setting, by_solver in results.items():
+    for name in tqdm(names):
+        for solver, setting in itertools.product(options.solver or SOLVERS, NOISES):
+            if solver != "lq_cma" or name in small:
+                by_solver = results[setting]
                 by_solver.setdefault(solver, {})[name] = run_case(workdir, setting, solver, name)
     subsets = {"All problems": names, f"Up to {options.lq_dimension} variables": small}
     for title, subset in subsets.items():
