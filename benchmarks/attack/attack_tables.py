@@ -103,8 +103,9 @@ def table_row(folder: Path, problem: Problem) -> list[str]:
     row = [f"{np.isfinite(each).mean():.0%} | {np.median(each):.3f}" for each in (own, other)]
     row += [str(size), f"{np.sum(own < other)} of {len(own)}"]
     if hasattr(problem.model, "tree_"):
-        ratios = own / problem.optimum("test")
-        row.append(f"median {np.median(ratios):.3f}, worst {ratios.max():.2f}")
+        with np.errstate(divide="ignore"):  # A row may lie on a threshold.
+            ratios = own / problem.optimum("test")
+        row.append(f"median {np.median(ratios):.3f}, {np.sum(ratios <= 1.1)} within 1.1")
     return row
 
 

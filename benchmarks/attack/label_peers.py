@@ -3,7 +3,7 @@
 import contextlib
 import json
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -35,7 +35,7 @@ class Meter:
         self.order, self.epsilon = order, epsilon
         self.queries, self.least = 0, np.inf
 
-    def record(self, queries: np.ndarray, labels: np.ndarray) -> None:
+    def record(self, queries: Iterable[np.ndarray], labels: Iterable[Any]) -> None:
         for query, label in zip(queries, labels, strict=True):
             if self.is_finished:
                 return

@@ -32,19 +32,19 @@ class Session:
     def meet(self, subjects: Iterable[Subject]) -> None:
         """Takes the first subject whose first image the model answers."""
         spent, refusals = 0, []
-        for self._subject in subjects:
-            model, images = self._subject.model, self._subject.images
-            self.cases = [Case(self.first_index + i, x, -1, None) for i, x in enumerate(images)]
+        for subject in subjects:
+            model, self._subject = subject.model, subject
+            self.cases = [
+                Case(self.first_index + i, x, -1, None) for i, x in enumerate(subject.images)
+            ]
             self.cases[0].queries = spent
-            interview = Interview(
-                model, self._subject.domain, self.cases[0], self.wishes.max_queries
-            )
+            interview = Interview(model, subject.domain, self.cases[0], self.wishes.max_queries)
             try:
                 interview.begin()
             except InputError as error:
-                refusals += [] if self._subject.needs_scores else [self._subject.explain(error)]
+                refusals += [] if subject.needs_scores else [subject.explain(error)]
                 continue
-            if not (self._subject.needs_scores and model.vocabulary is not None):
+            if not (subject.needs_scores and model.vocabulary is not None):
                 self._feedback = self._choose_feedback(interview)
                 return
             spent = self.cases[0].queries
@@ -56,7 +56,6 @@ class Session:
             self._feedback, self._subject, targeted=targets is not None
         )
         self._assign(labels, targets)
-        self._starts = self._find_starts()
         self._stalled: dict[Case, np.ndarray] = {}  # With the unit image to go on from.
         with tqdm(total=len(self.cases), unit="image", disable=not progress) as bar:
             self._run(self._feedback, self.cases, bar)
@@ -122,16 +121,16 @@ class Session:
             are_paired = len(subject.starts) == len(self.cases)
             return Starts(subject.starts, unknown, subject.domain, are_paired, self.first_index)
         if len(self.cases) > 1 and (self._goal.targeted or subject.has_features):
-            if self.wishes.asked == "scores":
-                return None
-            images = subject.images.copy()  # Successes overwrite them.
-            return Starts(images, np.array([case.label for case in self.cases]), subject.domain)
+            classes = [c.prediction if c.status == "success" else c.label for c in self.cases]
+            # Successes overwrite the images.
+            return Starts(subject.images.copy(), np.array(classes), subject.domain)
         return None
 
     def _run(self, feedback: str, cases: list[Case], bar: tqdm) -> None:
         """Each case is opened only when the runner has room for it."""
         examiner, runner = search = self.wishes.search(feedback, self._goal, self._subject)
         self._searches.append(search)
+        self._starts = self._find_starts() if feedback == "labels" else None
 
         def note(case: Case) -> None:
             if case.status != "unfinished":

@@ -46,4 +46,10 @@ class Estimator(Adapter):
             return [{"label": label} for label in np.ravel(self.function(batch)).tolist()]
         scores = self._scores(batch)
         scores = np.stack([-scores, scores], axis=1) / 2 if scores.ndim == 1 else scores
-        return [list(zip(self.classes, row, strict=True)) for row in scores.tolist()]
+        return [
+            [
+                {"label": label, "score": score}
+                for label, score in zip(self.classes, row, strict=True)
+            ]
+            for row in scores.tolist()
+        ]

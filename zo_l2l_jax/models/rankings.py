@@ -100,7 +100,8 @@ def _pair(entry: Any) -> tuple[Any, float] | None:
         name, score = entry[-2:]
     else:
         return None
-    is_class = isinstance(name, str | numbers.Real | np.bool_)
+    is_class = isinstance(name, str | numbers.Integral | np.bool_)
+    is_class |= isinstance(entry, Mapping) and isinstance(name, float) and name.is_integer()
     return (name, float(score)) if is_class and _is_number(score) else None
 
 
