@@ -32,8 +32,12 @@ def one_problem() -> None:
     rosen, start = scipy.optimize.rosen, np.full(10, -1.2)
     jax.devices()  # Starting JAX is not compiling.
     first, _ = timed(lambda: zo.minimize(rosen, start, max_evals=500))
-    ours, result = timed(lambda: zo.minimize(rosen, start, max_evals=500))
-    theirs, peer = timed(lambda: cobyqa(rosen, start, maxfev=500))
+    ours = theirs = np.inf
+    for _ in range(3):  # The least of three, taken in turn.
+        seconds, result = timed(lambda: zo.minimize(rosen, start, max_evals=500))
+        ours = min(ours, seconds)
+        seconds, peer = timed(lambda: cobyqa(rosen, start, maxfev=500))
+        theirs = min(theirs, seconds)
     print(f"Compiling in a first call: {first - ours:.1f} s")
     print(f"An evaluation at d = 10: {1e3 * ours / result.nfev:.2f} ms", end=", ")
     print(f"COBYQA {1e3 * theirs / peer.nfev:.2f} ms")

@@ -78,17 +78,25 @@ def table(results: Results, names: list[str]) -> str:
     columns = [f"{t:.0e}, {budget}(d + 1)" for budget in (20, BUDGET) for t in TOLERANCES]
     columns += [f"Noisy, {t:.0e}" for t in NOISY_TOLERANCES]
     lines = [[f"{len(names)} problems", *columns], ["---"] * (1 + len(columns))]
-    for solver in results["plain"]:
-        if not all(set(names) <= set(results[setting][solver]) for setting in NOISES):
-            continue
-        plain, noisy = ({name: results[each][solver][name] for name in names} for each in NOISES)
-        shares = [np.mean(costs(plain, goal(t)) <= b) for b in (20, BUDGET) for t in TOLERANCES]
-        # A peer is credited with the better of its own answer and its luckiest draw.
+
+    def plain_shares(solver: str, runs: dict[str, Run]) -> list[float]:
+        return [np.mean(costs(runs, goal(t)) <= b) for b in (20, BUDGET) for t in TOLERANCES]
+
+    def noisy_shares(solver: str, runs: dict[str, Run]) -> list[float]:
+        """A peer is credited with the better of its own answer and its luckiest draw."""
         answers = ["returned"] if solver in OURS else ["returned", "luckiest"]
-        for t in NOISY_TOLERANCES:
-            solved = [[run[key] <= goal(t)[n] for n, run in noisy.items()] for key in answers]
-            shares.append(np.mean(solved, axis=1).max())
-        lines.append([LABELS[solver], *(f"{share:.1%}" for share in shares)])
+        return [
+            max(np.mean([run[key] <= goal(t)[n] for n, run in runs.items()]) for key in answers)
+            for t in NOISY_TOLERANCES
+        ]
+
+    for solver in results["plain"]:
+        cells = []
+        for setting, shares in (("plain", plain_shares), ("noisy", noisy_shares)):
+            if set(names) <= set(found := results[setting][solver]):
+                cells += [f"{x:.1%}" for x in shares(solver, {name: found[name] for name in names})]
+        if cells:
+            lines.append([LABELS[solver], *cells])
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 

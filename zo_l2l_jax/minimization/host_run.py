@@ -66,6 +66,8 @@ class HostRun:
                 jax.tree.map(lambda leaf: np.asarray(leaf)[None], verdict.x), np
             )
             self._favourite = jax.tree.map(lambda leaf: leaf[0], x), float(verdict.fun)
+        elif self._favourite is None:
+            return
         else:
             self._favourite = None
         self.result = self._tally.as_result(self._history, self.result.nit, self._favourite)
