@@ -53,7 +53,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
             gradient, reach = palette_gradient(
                 state[0],
                 jax.random.key(rng.integers(2**31)),
-                _draw_crop(rng, photos, config.crop),
+                jax.device_put(_draw_crop(rng, photos, config.crop)),
                 rng.uniform(*config.amplitudes),
                 functools.partial(model.features, side=int(rng.choice(config.sides))),
             )

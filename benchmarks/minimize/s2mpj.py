@@ -80,7 +80,7 @@ def table(results: Results, names: list[str]) -> str:
     lines = [[f"{len(names)} problems", *columns], ["---"] * (1 + len(columns))]
 
     def plain_shares(solver: str, runs: dict[str, Run]) -> list[float]:
-        return [np.mean(costs(runs, goal(t)) <= b) for b in (20, BUDGET) for t in TOLERANCES]
+        return [float(np.mean(costs(runs, goal(t)) <= b)) for b in (20, BUDGET) for t in TOLERANCES]
 
     def noisy_shares(solver: str, runs: dict[str, Run]) -> list[float]:
         """A peer is credited with the better of its own answer and its luckiest draw."""

@@ -2,11 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from . import binary
+from .binary import get_config as binary_config
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    config = binary.get_config(variant)
+    config = binary_config(variant)
     config.analysis = "sweep"
     config.optimizers = ("zo_sgd", "zo_lstm")
     config.validation.num_problems = 5

@@ -1,6 +1,5 @@
 """Training a minimizer's network on random analytic functions, by evolution strategies."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -69,7 +68,9 @@ def evolve(
 
     @jax.jit
     def estimate(params: PyTree, key: jax.Array, problem: Problem, budget: jax.Array) -> Any:
-        on_problem = functools.partial(loss, problem=problem, budget=budget)
+        def on_problem(params: PyTree, key: jax.Array) -> jax.Array:
+            return loss(params, key, problem, budget)
+
         return evolution_gradient(
             on_problem, params, key, sigma=config.sigma, num_pairs=config.num_pairs
         )

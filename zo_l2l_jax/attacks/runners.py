@@ -114,7 +114,7 @@ class CompiledRunner:
         model = self._model.traced((attack.given.num_points, *idle.image.shape), idle.image.dtype)
         attack = Attack(attack.given, attack.goal, attack.domain, model=model)
         capacity = max(256, 1 << (max_steps - 1).bit_length())  # Similar budgets share a program.
-        sizes = {"max_steps": capacity, "chunk_size": self._chunk_size}
+        sizes: dict[str, Any] = {"max_steps": capacity, "chunk_size": self._chunk_size}
         program = compiled(search_all, (attack, block), **sizes).lower(attack, block).compile()
         return lambda: parallel.fetch(program(attack, block))
 

@@ -28,7 +28,8 @@ class Vocabulary:
     def code(self, name: Any) -> int:
         name = name.item() if hasattr(name, "item") else name
         if name not in self._codes:
-            if not isinstance(name, str | numbers.Real) or name != name:
+            is_class = isinstance(name, str | numbers.Real) and name == name
+            if not is_class:
                 raise InputError(f"{name!r:.60} is no class. A class is a number or a string.")
             is_small = not isinstance(name, str) and abs(name) < OFFSET and name == int(name)
             code = OFFSET + (int(name) if is_small else OFFSET + len(self._codes))
@@ -60,7 +61,8 @@ def are_labels(answer: Any, num_rows: int) -> bool:
 
 def read_rankings(answer: Any, num_rows: int) -> list[Ranking] | None:
     """Each row's classes and scores, or None if the answer has another form."""
-    if isinstance(answer, tuple) and hasattr(answer, "indices"):  # From torch.topk or torch.max.
+    is_from_topk = isinstance(answer, tuple) and hasattr(answer, "indices")  # Or from torch.max.
+    if is_from_topk:
         classes, scores = (
             a.reshape(num_rows, -1).tolist() for a in (answer.indices, answer.values)
         )

@@ -3,6 +3,7 @@
 Beside those of `analytic.sample_problem`, more of them are smooth, noisy, bounded or badly scaled.
 """
 
+import jax
 import numpy as np
 
 from zo_l2l_jax.tasks.analytic import Problem, sample_problem
@@ -35,4 +36,4 @@ def sample_small_problem(rng: np.random.Generator, dimension: int) -> Problem:
         scales = np.exp(rng.normal(size=dimension) * rng.uniform(0.5, 2.5))
         changes |= {"optimum": problem.optimum * scales, "units": problem.units / scales}
         changes |= {"bound": np.inf, "wall": np.inf}
-    return problem._replace(**{name: np.float32(value) for name, value in changes.items()})
+    return problem._replace(**jax.tree.map(np.float32, changes))

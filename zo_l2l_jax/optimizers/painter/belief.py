@@ -35,7 +35,7 @@ class Belief(NamedTuple):
       explained: one such array for each of the latest answers.
       surprise: a running sum of squared errors in units of their variance, and its weight. Their
         ratio is the scale of this model's scores.
-      count: the answers so far.
+      num_seen: the answers so far.
     """
 
     cells: jax.Array
@@ -43,7 +43,7 @@ class Belief(NamedTuple):
     mean: jax.Array
     explained: jax.Array
     surprise: jax.Array
-    count: jax.Array
+    num_seen: jax.Array
 
 
 def prior_belief(grid: tuple[int, int], correlations: jax.Array, is_picture: bool) -> Belief:
@@ -64,7 +64,7 @@ def prior_belief(grid: tuple[int, int], correlations: jax.Array, is_picture: boo
         mean=mean,
         explained=jnp.zeros((_MEMORY, *mean.shape), jnp.float32),
         surprise=jnp.full(2, TINY, jnp.float32),
-        count=jnp.int32(0),
+        num_seen=jnp.int32(0),
     )
 
 
@@ -100,9 +100,9 @@ def observe(belief: Belief, change: jax.Array, rise: jax.Array) -> Belief:
     error = (rise - jnp.sum(belief.mean * change)) * precision
     return belief._replace(
         mean=belief.mean + covariance * precision * error,
-        explained=belief.explained.at[belief.count % _MEMORY].set(covariance * precision),
+        explained=belief.explained.at[belief.num_seen % _MEMORY].set(covariance * precision),
         surprise=(1 - _FORGETTING) * belief.surprise + jnp.stack([error**2, 1.0]),
-        count=belief.count + 1,
+        num_seen=belief.num_seen + 1,
     )
 
 

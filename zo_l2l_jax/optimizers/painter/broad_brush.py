@@ -44,12 +44,12 @@ def start(palette: jax.Array, clean: jax.Array) -> Brush:
 def propose(brush: Brush, key: jax.Array, ball: Ball, change: jax.Array) -> tuple[jax.Array, Brush]:
     """Paints the window and the texture with the largest expected gain over `change`."""
     window_key, amount_key, tie_key = jax.random.split(key, 3)
-    rows, columns = _draw_windows(window_key, change.shape, brush.belief.count)
+    rows, columns = _draw_windows(window_key, change.shape, brush.belief.num_seen)
     row_shares, column_shares = map(_shares_of_cells, (rows, columns), _grid(change.shape))
     covered = (row_shares[:, :, None] * column_shares[:, None]).reshape(_NUM_WINDOWS, -1)
 
     if ball.is_cube:
-        kept, amount, scale = 0.0, 1.0, 1.0
+        kept, amount, scale = 0.0, jnp.ones((), jnp.float32), jnp.ones((), jnp.float32)
     else:
         # Under L2 a window takes its paint from the rest of the image, or gives it back.
         kept, amount = _L2_KEPT, _L2_AMOUNT * jnp.exp(0.3 * jax.random.normal(amount_key))

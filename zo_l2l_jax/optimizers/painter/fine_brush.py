@@ -137,7 +137,7 @@ def _distances_from_a_hot_pixel(brush: Brush, key: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum((places - centre[:, None, None]) ** 2, axis=0))
 
 
-def _blur(maps: jax.Array, reach: float) -> jax.Array:
+def _blur(maps: jax.Array, reach: float | jax.Array) -> jax.Array:
     """Spreads N x H x W x C maps with a Gaussian of height 1."""
     rows, columns = (
         jnp.exp(-0.5 * ((np.arange(size)[:, None] - np.arange(size)) / reach) ** 2).astype(

@@ -1,6 +1,6 @@
 """Steps along a surrogate's gradients, and the choice between such a step and a stroke."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ def request(
     return GradientRequest(is_due, 0.5 + _viewed(guide.view, image - 0.5), weights), guide
 
 
-def learn(guide: Guide, rise: jax.Array, gradient: jax.Array, is_counted: jax.Array) -> Guide:
+def learn(guide: Guide, rise: jax.Array, gradient: Any, is_counted: jax.Array) -> Guide:
     """Takes in how far the last move raised the margin, and the gradient that was requested."""
     led, helped = guide.leads, rise < 0
     momentum = _MOMENTUM * guide.momentum + jnp.where(helped, guide.gradient, 0)

@@ -24,7 +24,8 @@ def gratings(count: int, channels: int) -> np.ndarray:
     waves = np.rint(TILE / periods * [np.sin(angles), np.cos(angles)])
     phases = np.einsum("ak,ayx->kyx", waves, np.indices((TILE, TILE))) * 2 * np.pi / TILE
     opposed = (index[:, None] % 3 == 2) & (np.arange(channels) % 3 == index[:, None] // 3 % 3)
-    return np.float32(np.sin(phases + 0.5)[..., None] * np.where(opposed, -1, 1)[:, None, None])
+    signs = np.where(opposed, -1, 1)[:, None, None]
+    return (np.sin(phases + 0.5)[..., None] * signs).astype(np.float32)
 
 
 def repeat_tiles(tiles: jax.Array, key: jax.Array, height: int, width: int) -> jax.Array:

@@ -77,7 +77,7 @@ def painter(
     own = Threat(norm_named("l1" if norm is None else norm), grid_spacing(levels), epsilon)
 
     def prepare(optimizer: Optimizer, conditions: Conditions) -> Optimizer:
-        fitted = _Painter(params, conditions.replace(threat=conditions.threat or own))
+        fitted = _Painter(params, dataclasses.replace(conditions, threat=conditions.threat or own))
         return dataclasses.replace(optimizer, init=fitted.init, ask=fitted.ask, tell=fitted.tell)
 
     alone = _Painter(params, Conditions(threat=own))

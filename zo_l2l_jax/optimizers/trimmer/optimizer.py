@@ -95,8 +95,9 @@ class Trimmer:
         lone, is_open = jumps.along_an_axis(axis_key, radius, reach, state.failed, hint)
         norm = self._walker(clean).threat.norm
         mixed = jumps.exchange(exchange_key, best, hint, room.sum(axis=0) > 0, norm)
+        tried = jnp.where(lone < 0, state.failed[0], state.failed[1])
         # A whole number or a category may not fit into the radius.
-        fits = jnp.any(jnp.abs(self._snap(lone, state)) > jnp.where(lone < 0, *state.failed) + 1e-6)
+        fits = jnp.any(jnp.abs(self._snap(lone, state)) > tried + 1e-6)
         is_due = is_open & fits & (jax.random.uniform(lot_key) < _AXIS_SHARE)
         return jnp.where(is_due, lone, mixed)
 

@@ -26,7 +26,9 @@ def draw(key: jax.Array, weights: jax.Array) -> jax.Array:
         frequencies = np.hypot(*np.ogrid[: rows.shape[1], : columns.shape[1]])
         spectrum = 1 / (1 + (frequencies / (_CORNER * (height * width) ** 0.25)) ** 4)
         waves = jax.random.uniform(key, (channels, *spectrum.shape), jnp.float32, -1, 1)
-        noise = jnp.einsum("cuv,hu,wv->hwc", np.float32(spectrum)[None] * waves, rows, columns)
+        noise = jnp.einsum(
+            "cuv,hu,wv->hwc", spectrum.astype(np.float32)[None] * waves, rows, columns
+        )
     return weights * noise / rms(weights * noise)
 
 
