@@ -1,7 +1,7 @@
 """The learned attacker: a score-based search for the least distorted adversarial image.
 
 This file holds the ask/tell interface and the schedule of searches; one search is in
-`search.py`. See docs/attacker.md for the design.
+`search.py`. See docs/least-distortion.md for the design.
 """
 
 import dataclasses
