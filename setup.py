@@ -31,6 +31,7 @@ EXTRAS = {
         "scikit-image",
         "scikit-learn",
         "six",  # ART imports it without saying so.
+        "statsmodels",
         "torch>=2.4",
     ],
     "test": [

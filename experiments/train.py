@@ -1,13 +1,15 @@
 """Meta-trains a ZO-LSTM in two stages: `python -m experiments.train --config=mnist`."""
 
+import functools
 from typing import Any
 
 from ml_collections import ConfigDict
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.meta.bptt import MetaState, Stage
-from zo_l2l_jax.meta.objective import Oracle
-from zo_l2l_jax.meta.stages import Advance, train_in_stages, validation_score
+from zo_l2l_jax.meta.evolution_stage import EvolutionStage
+from zo_l2l_jax.meta.objective import Oracle, validation_score
+from zo_l2l_jax.meta.stages import Advance, train_in_stages
 from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.runtime.workdir import Workdir
@@ -25,8 +27,11 @@ from .runtime.training import run_training
 def make_stages(config: ConfigDict, settings: dict[str, Any]) -> list[Stage]:
     """The UpdateRNN's stage, then the QueryRNN's."""
     train = config.train
+    stage: Any = Stage
+    if "evolution" in train:
+        stage = functools.partial(EvolutionStage, **train.evolution)
     return [
-        Stage(
+        stage(
             network,
             tuple(settings.items()),
             **train[f"{network}_rnn"],
@@ -50,10 +55,12 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     if not config.validation.real_queries:
         validation = validation._replace(task=Linearized(validation.task))
 
-    def validate(params: dict[str, Any], settings: dict[str, Any]) -> dict[str, float]:
+    def validate(
+        params: dict[str, Any], settings: dict[str, Any], score: Any = validation_score
+    ) -> dict[str, float]:
         runs = run_recipe(config, validation, Recipe.of(zo.zo_lstm, params=params, **settings), 1)
         means = {name: values.mean() for name, values in per_run(runs).items()}
-        return {"score": validation_score(runs.reports["loss"]), **means}
+        return {"score": score(runs.reports["loss"]), **means}
 
     fixed = {name: config[name] for name in ("num_queries", "mu", "query_probability")}
     candidates = [
@@ -73,7 +80,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
             state,
             advance,
             num_rounds=stage.num_episodes,
-            validate=lambda state: validate(state.params, settings),
+            validate=lambda state: validate(state.params, settings, stage.score),
             validate_every=config.validation.every,
         )
         chosen[stage.network] = {"episode": best.round, **best.history[best.round - 1]}

@@ -7,7 +7,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.meta.stages import validation_score
+from zo_l2l_jax.meta.objective import validation_score
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.linearized import Linearized
 
@@ -22,6 +22,7 @@ COARSE_DELTAS = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 FINE_FACTORS = (0.2, 0.3, 0.4, 0.6, 0.8, 1.5, 2.0, 3.0, 4.0, 6.0)
 BETAS = tuple({"b1": b1, "b2": b2} for b1 in (0.9, 0.99) for b2 in (0.99, 0.996, 0.999))
 GUIDED_ES_ALPHAS = (0.9, 0.5, 0.2, 0.1, 0.03, 0.01)
+UPDATE_SCALES = (0.2, 0.3, 0.4, 0.6, 0.8, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0)
 _NUM_FINALISTS = 3
 Setting = dict[str, float]
 
@@ -30,6 +31,8 @@ def search(name: str, score: Callable[[Setting], float]) -> list[Setting]:
     """The settings tried, best first: coarse rates, fine rates, then Adam's betas."""
     if name == "zo_lstm_guided_es":
         return sorted(({"alpha": alpha} for alpha in GUIDED_ES_ALPHAS), key=score)
+    if name == "zo_lstm":
+        return sorted(({"update_scale": scale} for scale in UPDATE_SCALES), key=score)
     fixed = BETAS[1] if name == "zo_adam" else {}
     tried = [{"delta": delta, **fixed} for delta in COARSE_DELTAS]
     coarse = min(tried, key=score)["delta"]

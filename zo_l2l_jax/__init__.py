@@ -3,7 +3,8 @@
 from zo_l2l_jax.attacks import AttackResult, attack
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer
-from zo_l2l_jax.meta.user import MetaTrainResult, meta_train
+from zo_l2l_jax.meta.result import MetaTrainResult
+from zo_l2l_jax.meta.user import meta_train
 from zo_l2l_jax.minimization import MinimizeResult, load_state, minimize, save_state, scipy_method
 from zo_l2l_jax.optimizers.paper.aliases import zo_adam, zo_lstm, zo_sgd, zo_signsgd
 from zo_l2l_jax.optimizers.paper.samplers import Sampler, guided_es, query_rnn

@@ -42,7 +42,7 @@ def run(config: ConfigDict, workdir: Workdir) -> dict[str, Any]:
 
 
 def _with_tuned_baselines(config: ConfigDict, workdir: Workdir, change: dict[str, Any]) -> Any:
-    """The changed config. Baselines are tuned again for it; the learned optimizer is not."""
+    """The changed config. Whatever `config.tuned` lists is tuned again for it."""
     varied = copy.deepcopy(config)
     varied.update_from_flattened_dict(change)
     validation = load_problems(varied, "validation")

@@ -25,6 +25,7 @@ class Needs:
       finite_values: it needs help to leave a region where the function is NaN or infinite.
       centred: it searches around 0, in units of the distance expected to the optimum.
       step_size: that distance, if the optimizer was given one.
+      knows_scale: it has learned the variables' sizes, and must get them unscaled.
       ignores_offset: it reads only the differences between the values of one step.
       ignores_scale: it reads only their ratios.
       radius: it attacks within a given radius, and cannot seek the least distortion.
@@ -43,6 +44,7 @@ class Needs:
     radius: bool = False
     takes_gradients: bool = False
     float64: bool = False
+    knows_scale: bool = False
 
 
 class GradientRequest(NamedTuple):

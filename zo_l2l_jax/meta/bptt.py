@@ -11,7 +11,7 @@ import optax
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.core.parallel import map_over_devices
-from zo_l2l_jax.meta.objective import Oracle, meta_loss
+from zo_l2l_jax.meta.objective import Oracle, meta_loss, validation_score
 from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
 from zo_l2l_jax.optimizers.paper.lstm import init_lstm
 from zo_l2l_jax.tasks.base import Task
@@ -74,9 +74,7 @@ class Stage:
         A non-finite meta-gradient is not hidden: it shows in the returned state.
         """
         choice_key, key = jax.random.split(key)
-        count = len(jax.tree.leaves(problems)[0])
-        chosen = jax.random.choice(choice_key, count, (self.batch_size,), self.batch_size > count)
-        batch = jax.tree.map(lambda leaf: leaf[chosen], problems)
+        batch = self._draw_batch(problems, choice_key)
         start_keys, optimizer_keys, minibatch_keys = jax.random.split(key, (3, self.batch_size))
 
         def window(carry: Any, steps: jax.Array) -> tuple[Any, Any]:
@@ -100,6 +98,15 @@ class Stage:
         metrics = {"meta_loss": losses.sum(), "final_loss": values[-1], "gradient": norms.mean()}
         return state, metrics
 
+    def score(self, losses: Any) -> Any:
+        """What a checkpoint is chosen by, given losses whose last axis runs over the steps."""
+        return validation_score(losses)
+
+    def _draw_batch(self, problems: Any, key: jax.Array) -> Any:
+        count = len(jax.tree.leaves(problems)[0])
+        chosen = jax.random.choice(key, count, (self.batch_size,), self.batch_size > count)
+        return jax.tree.map(lambda leaf: leaf[chosen], problems)
+
     def _meta_gradient(self, shared: Any, item: Any) -> Any:
         (params, task, steps), (problem, run, key) = shared, item
 
@@ -115,7 +122,10 @@ class Stage:
         # Training always samples from the prediction; the Bernoulli mix is for test time.
         return zo_lstm(params, **{**dict(self.settings), "query_probability": 1.0})
 
+    def _num_updates(self) -> int:
+        return self.num_episodes * self.num_steps // self.unroll
+
     def _adam(self) -> optax.GradientTransformation:
-        num_updates = max(1, self.num_episodes * self.num_steps // self.unroll)
+        num_updates = max(1, self._num_updates())
         schedule = optax.cosine_decay_schedule(self.learning_rate, num_updates, alpha=0.1)
         return optax.chain(optax.clip(1.0), optax.adam(schedule))

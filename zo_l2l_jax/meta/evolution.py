@@ -78,12 +78,11 @@ def evolution_gradient(
     *,
     sigma: float,
     num_pairs: int,
+    negligible: float = _NEGLIGIBLE_SPREAD,
 ) -> tuple[PyTree, jax.Array]:
     """Estimates the gradient of `loss(params, key)` from mirrored perturbations of the weights.
 
-    All perturbations meet the same random numbers. Their losses are divided by their spread:
-    otherwise the easy problems, where losses span twenty orders of magnitude, would drown the
-    rugged ones.
+    All perturbations meet the same random numbers.
 
     Returns:
       The estimate, and the mean loss.
@@ -93,5 +92,14 @@ def evolution_gradient(
     noise = jax.random.normal(noise_key, (num_pairs, flat.size))
     noise = jnp.concatenate([noise, -noise])
     losses = jax.vmap(lambda row: loss(unravel(flat + sigma * row), run_key))(noise)
-    scores = (losses - losses.mean()) / (losses.std() + _NEGLIGIBLE_SPREAD)
-    return unravel(scores @ noise / len(noise)), losses.mean()
+    return unravel(ascent(noise, losses, negligible)), losses.mean()
+
+
+def ascent(noise: Any, losses: Any, negligible: float = _NEGLIGIBLE_SPREAD) -> Any:
+    """The direction in which the loss rises, given its value at each row of `noise`.
+
+    The losses are divided by their spread: otherwise the easy problems, where losses span twenty
+    orders of magnitude, would drown the rugged ones.
+    """
+    scores = (losses - losses.mean()) / (losses.std() + negligible)
+    return scores @ noise / len(noise)

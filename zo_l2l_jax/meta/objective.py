@@ -33,7 +33,9 @@ class Oracle:
 
     def __post_init__(self) -> None:
         if self.gradient not in ("autodiff", "coordinatewise"):
-            raise InputError(f"Unknown gradient '{self.gradient}'. Use autodiff or coordinatewise.")
+            raise InputError(
+                f"Unknown gradient '{self.gradient}'. Use autodiff, coordinatewise or evolution."
+            )
 
     def probe(self, task: Task, problem: Any, x: jax.Array, key: jax.Array) -> tuple[Any, Any]:
         """The value and the gradient at `x`, both as constants."""
@@ -116,3 +118,8 @@ def meta_loss(
     values = jnp.append(values[1:], job.value(run)[0])
     loss = jnp.sum(steps.astype(values.dtype) * values + penalty_weight * penalties)
     return loss, (run.state, values[-1])
+
+
+def validation_score(losses: Any) -> float:
+    """What checkpoints and baselines are chosen by: mostly the final loss, and a little speed."""
+    return float(0.8 * losses[..., -1].mean() + 0.2 * losses.mean())

@@ -34,8 +34,3 @@ def train_in_stages(
             best = loop(stage, stage.init(init_key, params), functools.partial(advance, stage, key))
             params = {**params, **best.params}
     return params
-
-
-def validation_score(losses: Any) -> float:
-    """What checkpoints and baselines are chosen by: mostly the final loss, and a little speed."""
-    return float(0.8 * losses[..., -1].mean() + 0.2 * losses.mean())

@@ -1,50 +1,25 @@
-"""Meta-training on a user's own family of problems."""
+"""`meta_train`: meta-training on a user's own family of problems."""
 
-import dataclasses
-import math
-import warnings
+import concurrent.futures
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
-from tqdm import trange
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
-from zo_l2l_jax.core.optimizer import Optimizer
-from zo_l2l_jax.meta.bptt import MetaState, Stage
-from zo_l2l_jax.meta.objective import Oracle
-from zo_l2l_jax.meta.stages import Advance, train_in_stages, validation_score
-from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
-from zo_l2l_jax.optimizers.paper.queries import as_floats
-from zo_l2l_jax.pretrained.format import save_weights
+from zo_l2l_jax.meta.lstm_training import train_lstm
+from zo_l2l_jax.meta.result import MetaTrainResult
+from zo_l2l_jax.meta.specializing.driver import specialize
+from zo_l2l_jax.minimization.choice import default_name
+from zo_l2l_jax.minimization.driver import whole_number
+from zo_l2l_jax.minimization.forms import lists_as_arrays
+from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import optimizer_weights
-from zo_l2l_jax.tasks.base import FunctionTask
-from zo_l2l_jax.tasks.trajectory import Recipe, rollouts
-
-_VALIDATIONS_PER_STAGE = 10
-
-
-@dataclasses.dataclass(frozen=True)
-class MetaTrainResult:
-    """A trained ZO-LSTM: `zo_lstm(params, **settings)`."""
-
-    params: dict[str, Any]
-    settings: dict[str, Any]
-
-    @property
-    def optimizer(self) -> Optimizer:
-        """The optimizer, ready for `minimize` or for ask and tell."""
-        return zo_lstm(self.params, **self.settings)
-
-    def save(self, path: PathLike) -> None:
-        """Writes a weights file that `pretrained` reads."""
-        save_weights(path, self.params, kind="zo_lstm", settings=self.settings)
 
 
 def meta_train(
-    loss: Callable[[Any, Any, jax.Array], jax.Array],
+    loss: Callable[..., Any],
     x0: Any,
     problems: Any,
     validation_problems: Any,
@@ -58,72 +33,82 @@ def meta_train(
     init: PathLike | None = None,
     seed: int = 0,
     progress: bool = False,
+    max_evals: int | None = None,
+    max_train_evals: int | None = None,
+    bounds: Any = None,
+    executor: concurrent.futures.Executor | None = None,
     **settings: Any,
 ) -> MetaTrainResult:
-    """Trains a ZO-LSTM in the paper's two stages, keeping the weights that validate best.
+    """Trains an optimizer on a family of problems, keeping the weights that validate best.
+
+    With `max_evals`, it specializes a minimizer: it learns where to start, along which directions
+    to probe, and the minimizer's network. Without, it trains a ZO-LSTM in the paper's two stages.
 
     Args:
-      loss: `(x, problem, key) -> scalar`, traceable by JAX. All queries of a step get the same
-        `key`, so a stochastic loss draws one minibatch for them.
-      x0: the pytree that every trajectory starts from.
-      problems: a pytree of arrays whose leading axis runs over the training problems.
-      validation_problems: other problems in the same form. They are run with real queries.
-      num_episodes: for the UpdateRNN, then for the QueryRNN. 0 skips a stage.
-      num_steps: a trajectory's length.
-      unroll: the steps between updates of the weights.
-      batch_size: the problems in an episode.
-      learning_rate: Adam's at the start of each stage.
-      gradient: "autodiff", or "coordinatewise" if JAX cannot differentiate `loss`.
-      init: the shipped name or the file of a ZO-LSTM to fine-tune.
+      loss: `(x, problem, key) -> scalar`. A specialization also takes `(x, problem)`, and any
+        Python function. For a ZO-LSTM, JAX must be able to trace it, and all queries of a step get
+        the same `key`, so that a stochastic loss draws one minibatch for them.
+      x0: the pytree that every run starts from.
+      problems: a pytree of arrays whose leading axis runs over the training problems. A
+        specialization also takes a list of any objects, and then calls `loss` from Python.
+      validation_problems: other problems in the same form. They choose the weights.
+      num_episodes: for a ZO-LSTM's UpdateRNN, then for its QueryRNN. 0 skips a stage.
+      num_steps: the length of a ZO-LSTM's trajectory.
+      unroll: the steps between updates of its weights.
+      batch_size: the problems in one of its episodes.
+      learning_rate: Adam's at the start of each of its stages.
+      gradient: its meta-gradient: "autodiff"; "coordinatewise" if JAX cannot differentiate `loss`;
+        or "evolution", which needs no derivative and judges whole trajectories.
+      init: the shipped name or the file of the optimizer to begin with. With `max_evals`, the
+        default is the one that `minimize` would choose.
       seed: fixes the whole run.
       progress: whether to show a progress bar.
+      max_evals: the evaluations that the specialized minimizer will have for each problem.
+      max_train_evals: the most evaluations that the specialization may spend, its validation
+        included. By default about 500 times `max_evals`.
+      bounds: as in `minimize`, for a specialization. No query crosses them.
+      executor: evaluates a specialization's points side by side.
       **settings: the keywords of `zo_lstm`. Set `update_scale` near the size of a good step.
+
+    Returns:
+      The best optimizer. A specialization returns it after Ctrl-C too, and any other exception
+      carries it as its attribute `meta_train_result`.
     """
-    params: dict[str, Any] = {}
-    if init is not None:
-        _, params, stored = optimizer_weights(init, "zo_lstm")
-        settings = {**stored, **settings}
-    elif num_episodes[0] < 1:
-        raise InputError("There is no UpdateRNN to build on. Give it episodes, or give init.")
-    _count(problems)
-    run_ids = np.arange(_count(validation_problems))[:, None] * np.array([[1, 0]])
-    task = FunctionTask(loss, as_floats(x0))
+    if init is None and max_evals is not None:
+        dimension = sum(leaf.size for leaf in jax.tree.leaves(lists_as_arrays(x0, "x0")))
+        init = default_name(dimension, whole_number("max_evals", max_evals, 1))
+    weights = Weights("zo_lstm", {}, {}) if init is None else optimizer_weights(init)
+    family = (loss, x0, problems, validation_problems)
+    if settings and weights.kind != "zo_lstm":
+        raise InputError(f"meta_train takes no {min(settings)} with init={init!r}. Drop it.")
+    weights = weights._replace(settings={**weights.settings, **settings})
 
-    def score(params: dict[str, Any]) -> float:
-        recipe = Recipe.of(zo_lstm, params=params, **settings)
-        reports = rollouts(recipe, task, validation_problems, seed, run_ids, num_steps=num_steps)
-        return validation_score(reports["loss"])
-
-    def loop(stage: Stage, state: MetaState, advance: Advance) -> MetaState:
-        best, best_score = state, math.inf
-        period = max(1, stage.num_episodes // _VALIDATIONS_PER_STAGE)
-        for episode in trange(stage.num_episodes, desc=stage.network, disable=not progress):
-            candidate, metrics = advance(state, episode)
-            if np.isfinite(list(metrics.values())).all():
-                state = candidate
-            else:
-                warnings.warn("Dropped an episode with a non-finite meta-gradient.", stacklevel=2)
-            is_due = (stage.num_episodes - 1 - episode) % period == 0
-            if is_due and (current := score(state.params)) < best_score:
-                best, best_score = state, current
-        if best_score == math.inf:
-            raise InputError("The validation loss was never finite. Check the loss and its scale.")
-        return best
-
-    oracle = Oracle(gradient, real_queries=gradient != "autodiff")
-    sizes = (learning_rate, batch_size, num_steps, unroll)
-    stages = [
-        Stage(network, tuple(settings.items()), episodes, *sizes, oracle=oracle)
-        for network, episodes in zip(("update", "query"), num_episodes, strict=True)
-    ]
-    return MetaTrainResult(train_in_stages(stages, params, task, problems, seed, loop), settings)
-
-
-def _count(problems: Any) -> int:
-    lengths = {np.shape(leaf)[0] if np.ndim(leaf) else 0 for leaf in jax.tree.leaves(problems)}
-    if len(lengths) != 1 or 0 in lengths:
-        raise InputError(
-            f"The problems' arrays have leading axes of {sorted(lengths)}. "
-            "Stack the problems, so that every array has one row for each."
+    if max_evals is not None:
+        return specialize(
+            *family,
+            weights,
+            max_evals=max_evals,
+            max_train_evals=max_train_evals,
+            bounds=bounds,
+            executor=executor,
+            seed=seed,
+            progress=progress,
         )
-    return lengths.pop()
+    if weights.kind != "zo_lstm" or any(x is not None for x in (max_train_evals, bounds, executor)):
+        raise InputError(
+            "Without max_evals, meta_train trains a ZO-LSTM, which takes no other kind of init, no "
+            "max_train_evals, bounds or executor. Give max_evals, the evaluations for each problem."
+        )
+    return train_lstm(
+        *family,
+        weights.params,
+        weights.settings,
+        num_episodes=num_episodes,
+        num_steps=num_steps,
+        unroll=unroll,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        gradient=gradient,
+        seed=seed,
+        progress=progress,
+    )

@@ -91,7 +91,7 @@ def minimize(
       (array([1., 1.]), 'converged')
     """
     _check_arguments(fun, target, callback, executor, tol)
-    max_evals, seed = _whole_number("max_evals", max_evals, 1), _whole_number("seed", seed, 0)
+    max_evals, seed = whole_number("max_evals", max_evals, 1), whole_number("seed", seed, 0)
     if executor is not None and (compiled or batched):
         raise InputError(
             "An executor evaluates single points. Drop compiled=True and batched=True."
@@ -115,8 +115,10 @@ def minimize(
     if workers is None:
         workers = default_workers(dimension, executor, batched)
     else:
-        workers = _whole_number("workers", workers, 1)
+        workers = whole_number("workers", workers, 1)
     needs = optimizer.needs
+    if needs.knows_scale and step_size is not None:
+        raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
     step_size = needs.step_size if step_size is None else step_size
     with jax.enable_x64(jax.enable_x64.value or (needs.float64 and not compiled)):
         space = make_space(x0, bounds, step_size, compiled=compiled, centred=needs.centred)
@@ -203,7 +205,8 @@ def attach_result(result: MinimizeResult, error: BaseException) -> None:
         )
 
 
-def _whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Checks the argument `name`."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not least <= value < 2**63 or value != int(value):
         raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")

@@ -11,9 +11,7 @@ import jax
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.step import full_precision
-from zo_l2l_jax.minimization.objective import Objective
 
 # The processes that have handed work to an executor. A forked worker finds its parent here.
 _submitters: set[int] = set()
@@ -21,37 +19,35 @@ _submitters: set[int] = set()
 
 @dataclasses.dataclass
 class Batch:
-    """The points of one step. `begun` and `values` are up to date even after an exception.
+    """Calls of one function. `begun` and `values` are up to date even after an exception.
 
     Attributes:
-      objective: the function.
-      points: in the user's form, with a leading axis of `count`.
-      count: how many there are.
-      first: the number of the first one among the run's evaluations.
+      fun: the function.
+      arguments: gives those of each row. A PRNG key can only be the last.
+      count: how many rows there are.
       begun: how many evaluations have begun.
       values: by row, those that have ended.
     """
 
-    objective: Objective
-    points: PyTree
+    fun: Callable[..., Any]
+    arguments: Callable[[int], tuple[Any, ...]]
     count: int
-    first: int
     begun: int = 0
     values: dict[int, float] = dataclasses.field(default_factory=dict)
 
-    def evaluate_together(self) -> None:
-        arguments = self.objective.arguments(jax.tree.map(np.copy, self.points), self.first)
+    def evaluate_together(self, *arguments: Any) -> None:
+        """Makes one call, whose `arguments` hold all rows."""
         self.begun = self.count
         with full_precision():
-            output = self.objective.fun(*arguments)
+            output = self.fun(*arguments)
         self.values.update(enumerate(_read_batch(output, self.count)))
 
     def evaluate_in_turn(self, until: float) -> None:
         with full_precision():
             for row in range(self.count):
-                arguments = self._arguments(row)
+                arguments = self.arguments(row)
                 self.begun += 1
-                self.values[row] = value = _read_value(self.objective.fun(*arguments))
+                self.values[row] = value = _read_value(self.fun(*arguments))
                 if -math.inf < value <= until:
                     return
 
@@ -60,9 +56,10 @@ class Batch:
         futures = []
         try:
             for row in range(self.count):
-                x, *keys = self._arguments(row)
+                arguments = list(self.arguments(row))
+                keys = [arguments.pop()] if _is_key(arguments[-1]) else []
                 bits = [np.asarray(jax.random.key_data(key)) for key in keys]
-                futures.append(executor.submit(_call_in_worker, self.objective.fun, x, bits))
+                futures.append(executor.submit(_call_in_worker, self.fun, arguments, bits))
             concurrent.futures.wait(futures, return_when=concurrent.futures.FIRST_EXCEPTION)
             # After an exception, what has begun is paid for: let it finish.
             concurrent.futures.wait([future for future in futures if not future.cancel()])
@@ -75,16 +72,17 @@ class Batch:
         for future in begun.values():
             future.result()  # Raises what the objective raised.
 
-    def _arguments(self, row: int) -> tuple[Any, ...]:
-        # A copy, since an objective may change or keep its argument.
-        x = jax.tree.map(lambda leaf: leaf[row].copy(), self.points)
-        return self.objective.arguments(x, self.first + row)
+
+def _is_key(argument: Any) -> bool:
+    return isinstance(argument, jax.Array) and jax.dtypes.issubdtype(
+        argument.dtype, jax.dtypes.prng_key
+    )
 
 
-def _call_in_worker(fun: Callable[..., Any], x: PyTree, key_bits: list[Any]) -> Any:
+def _call_in_worker(fun: Callable[..., Any], arguments: list[Any], key_bits: list[Any]) -> Any:
     def call() -> Any:
         with full_precision():
-            return fun(x, *map(jax.random.wrap_key_data, key_bits))
+            return fun(*arguments, *map(jax.random.wrap_key_data, key_bits))
 
     if not _submitters or os.getpid() in _submitters:
         return call()

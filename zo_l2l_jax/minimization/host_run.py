@@ -3,7 +3,7 @@
 import concurrent.futures
 import math
 from collections.abc import Iterator
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -75,11 +75,19 @@ class HostRun:
     def _evaluate(self, asked: PyTree, count: int) -> np.ndarray:
         """The values of the first `count` points, and NaN for those that were not evaluated."""
         points = self._space.to_user(jax.tree.map(lambda leaf: np.asarray(leaf)[:count], asked), np)
-        batch = evaluation.Batch(self._objective, points, count, first=self.result.nfev)
+        first = self.result.nfev
+
+        def arguments(row: int) -> tuple[Any, ...]:
+            # A copy, since an objective may change or keep its argument.
+            x = jax.tree.map(lambda leaf: leaf[row].copy(), points)
+            return self._objective.arguments(x, first + row)
+
+        batch = evaluation.Batch(self._objective.fun, arguments, count)
         values = np.full(self._size, np.nan)
         try:
             if self._objective.batched:
-                batch.evaluate_together()
+                copies = jax.tree.map(np.copy, points)
+                batch.evaluate_together(*self._objective.arguments(copies, first))
             elif self._executor is None:
                 batch.evaluate_in_turn(until=self._target)
             else:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.optimizer import Optimizer
@@ -10,8 +11,27 @@ from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.painter.optimizer import painter
 from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
 from zo_l2l_jax.optimizers.quadratic.optimizer import quadratic_optimizer
+from zo_l2l_jax.optimizers.specialized.frame import Frame
+from zo_l2l_jax.optimizers.specialized.optimizer import specialized
+from zo_l2l_jax.optimizers.specialized.scout import Scout
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
+
+
+@memoized
+def specialized_optimizer(
+    params: dict[str, Any], *, base: str, max_evals: int, learned_start: bool = True, **options: Any
+) -> Optimizer:
+    """The optimizer of kind `base`, with the weights under "network", a "frame" and a "scout"."""
+    if fixed := sorted({"bounds", "step_size"} & set(options)):
+        raise InputError(
+            f"A specialized optimizer takes no {fixed[0]}. It has learned its step sizes, and "
+            "zo.minimize gives it bounds."
+        )
+    inner, frame = build_optimizer(base, params["network"], options), Frame(**params["frame"])
+    scout = Scout(**params["scout"]) if "scout" in params else None
+    return specialized(inner, frame, scout, max_evals=max_evals, learned_start=learned_start)
+
 
 _FACTORIES: dict[str | None, Any] = {
     "zo_lstm": zo_lstm,
@@ -19,6 +39,7 @@ _FACTORIES: dict[str | None, Any] = {
     "painter": painter,
     "general": general_optimizer,
     "quadratic": quadratic_optimizer,
+    "specialized": specialized_optimizer,
 }
 
 
@@ -37,7 +58,12 @@ def pretrained(name: PathLike, **options: Any) -> Optimizer:
       11
     """
     weights = optimizer_weights(name)
-    return _FACTORIES[weights.kind](weights.params, **{**weights.settings, **options})
+    return build_optimizer(weights.kind, weights.params, {**weights.settings, **options})
+
+
+def build_optimizer(kind: str | None, params: Any, settings: dict[str, Any]) -> Optimizer:
+    """The optimizer that a weights file of this content stands for."""
+    return _FACTORIES[kind](params, **settings)
 
 
 def optimizer_weights(name: PathLike, kind: str | None = None) -> Weights:

@@ -1,0 +1,1 @@
+"""Specializing a minimizer to a user's family of problems, from its values alone."""
