@@ -117,22 +117,18 @@ def report(name: str, results: dict[str, np.ndarray], training: runs.Run) -> Non
     """`results` has each solver's curves. The goal is the default optimizer's final median."""
     ends = results[_DEFAULT][:, -1]
     goal, budget = np.median(ends), results[_DEFAULT].shape[1]
-    print(
-        f"{name} | final median | evaluations to the goal | the same, member by member | trained lower"
-    )
+    print(name, "final median", "evaluations to the goal", "by member", "trained lower", sep=" | ")
+    needed = {}
     for solver, rows in results.items():
         median = np.median(rows, axis=0)
+        needed[solver] = evaluations_to(median, goal)
         each = np.median(list(map(evaluations_to, rows, ends)))
         lower = f"{np.sum(results[_TRAINED][:, -1] < rows[:, -1])} of {len(rows)}"
-        print(
-            f"{solver} | {median[-1]:.4g} | {evaluations_to(median, goal):g} | {each:g} | {lower}"
-        )
-    saved = budget - evaluations_to(np.median(results[_TRAINED], axis=0), goal)
+        print(solver, f"{median[-1]:.4g}", f"{needed[solver]:g}", f"{each:g}", lower, sep=" | ")
+    saved = budget - min(needed[_TRAINED], needed[_HALVED])
     payback = f"after {training['nfev'] / saved:.0f} problems" if saved > 0 else "never"
-    print(
-        f"Training: {training['nfev']} evaluations, {training['cpu_seconds']:.0f} s of CPU", end=""
-    )
-    print(f", paid back {payback}\n", flush=True)
+    cost = f"{training['nfev']} evaluations and {training['cpu_seconds']:.0f} s of CPU"
+    print(f"Training took {cost}, and pays back {payback}.\n", flush=True)
 
 
 @one_line_errors()

@@ -10,6 +10,8 @@ import numpy as np
 from zo_l2l_jax.tasks.binary import Examples, generate_examples, squared_error
 
 _NUM_TRAINING, _NUM_VALIDATION = 96, 16
+# The position, the height and the tilt, then their rates.
+_DRONE_STARTS = ((1, 1, 0, 0, 0, 0), (-0.5, 0.5, 0.3, 0, -1, 0), (0, -1, -0.2, 1, 0, 1))
 
 
 class Family(NamedTuple):
@@ -19,7 +21,7 @@ class Family(NamedTuple):
     x0: np.ndarray
     members: Any
     max_evals: int
-    training_runs: int
+    max_train_evals: int
     num_test: int
 
     def split(self, name: str) -> Any:
@@ -56,11 +58,11 @@ def fertility() -> Family:
         return float(np.sqrt(np.mean((early + share * (late - early) - series) ** 2)))
 
     members = list(np.random.default_rng(0).permutation(table))
-    return Family(error, np.array([6.0, 2, 0, 0, 0, 0]), members, 100, 1200, 60)
+    return Family(error, np.array([6.0, 2, 0, 0, 0, 0]), members, 100, 80_000, 60)
 
 
 def drone() -> Family:
-    """The 12 gains and the hovering thrust of planar drones, of many masses, inertias and motors."""
+    """The 12 gains and the hovering thrust of planar drones of many masses, shapes and motors."""
 
     @jax.jit
     def cost(x: jax.Array, plant: jax.Array) -> jax.Array:
@@ -82,13 +84,10 @@ def drone() -> Family:
         def flight(start: jax.Array) -> jax.Array:
             return jax.lax.scan(fly, (start, jnp.full(2, 9.81 * mass / 2)), length=75)[1].mean()
 
-        starts = jnp.array(
-            [[1, 1, 0, 0, 0, 0], [-0.5, 0.5, 0.3, 0, -1, 0], [0, -1, -0.2, 1, 0, 1.0]]
-        )
-        return jax.vmap(flight)(starts).mean()
+        return jax.vmap(flight)(jnp.array(_DRONE_STARTS)).mean()
 
     plants = np.random.default_rng(0).uniform([0.7, 0.03, 0.05], [1.4, 0.09, 0.15], (142, 3))
-    return Family(cost, np.append(5.0, np.zeros(12)), plants.astype(np.float32), 300, 900, 30)
+    return Family(cost, np.append(5.0, np.zeros(12)), plants.astype(np.float32), 300, 100_000, 30)
 
 
 def binary() -> Family:
@@ -100,7 +99,7 @@ def binary() -> Family:
 
     sets = [generate_examples((3, index), 50, 2000) for index in range(128)]
     stack = jax.tree.map(lambda *leaves: np.stack(leaves), *sets)
-    return Family(error, np.zeros(50), stack, 1000, 6000, 16)
+    return Family(error, np.zeros(50), stack, 1000, 4_000_000, 16)
 
 
 FAMILIES = {"fertility": fertility, "drone": drone, "binary": binary}

@@ -56,16 +56,13 @@ def linear_model():
     return np.full((6, 7, 2), 128 / 255, np.float32), weights, np.linspace(6, 17, 12, dtype="f")
 
 
-# The learned move leans away from even an exact gradient at first, so it takes longer here.
-@pytest.mark.parametrize("learned, num_steps", [(False, 150), (True, 600)])
-def test_l2_attack_finds_the_nearest_boundary_rather_than_the_runner_up(
-    linear_model, learned, num_steps
-):
+@pytest.mark.parametrize("learned", [False, True])
+def test_l2_attack_finds_the_nearest_boundary_rather_than_the_runner_up(linear_model, learned):
     clean, weights, offsets = linear_model
     distances = offsets / np.linalg.norm(weights.reshape(-1, 12), axis=0)
     assert distances.argmin() == 4
     attacker = zo.pretrained("attack", norm="l2") if learned else learned_attacker(None, norm="l2")
-    _, (points, fooled) = _runner(attacker, num_steps)(*linear_model)
+    _, (points, fooled) = _runner(attacker, 150)(*linear_model)
     assert _least(points, fooled, clean, 2) < 1.05 * distances.min()
 
 

@@ -31,6 +31,7 @@ _PATIENCE = 10.0  # The steps after which the stride has fallen by sqrt(2).
 _SMOOTHING = 0.6  # The weight of the blurred gradient in a step.
 _FORGETTING = 0.1  # For a move as long as the perturbation.
 _SHARPNESS = 5.0  # Of the first choice among rivals.
+_EXACT = 0.005  # Below this surprise, the model answers like a linear one.
 
 
 class Search(NamedTuple):
@@ -143,7 +144,11 @@ def move(
         search.belief, displacements, differences, prior=probes.prior, noise=probes.noise
     )
     search, distance = _take_aim(threat, search._replace(belief=belief), clean, rivals, margins[0])
-    (gain, push, hold), (pace, forgetting) = _corrections(params, "move", threat, search, clean)
+    maps, scalars = _corrections(params, "move", threat, search, clean)
+    # The network guesses what the estimate misses. If all values move, it only bends an exact one.
+    doubt = jnp.minimum(jax.lax.stop_gradient(belief.surprise) / _EXACT, 1.0) ** 2
+    trust = jnp.maximum(doubt, threat.norm.sparsity)
+    (gain, push, hold), (pace, forgetting) = trust * maps, trust * scalars
     decay = jax.lax.rsqrt(1.0 + search.age / _PATIENCE)
 
     # The sign keeps the centre crossing the boundary, rather than creeping up to one side of it.
