@@ -90,3 +90,19 @@ def test_the_example_learns():
 def test_ragged_problems_are_refused():
     with pytest.raises(zo.InputError, match="Stack the problems"):
         zo.meta_train(smooth_loss, np.zeros(6), (TARGETS, TARGETS[:3]), TARGETS)
+
+
+def test_evolution_needs_no_slope_in_the_loss_that_it_is_judged_by():
+    def loss(x, target, key):
+        return jax.lax.stop_gradient(smooth_loss(x, target, key))
+
+    options = {"num_episodes": (40, 0), "num_steps": 20, "learning_rate": 0.03, "mu": 1e-2}
+    trained = zo.meta_train(
+        loss, np.zeros(6), TARGETS[:8], TARGETS[8:10], gradient="evolution", batch_size=1, **options
+    )
+
+    def excess(x):
+        return np.sum(np.logaddexp(x - TARGETS[11], TARGETS[11] - x) - np.log(2))
+
+    result = zo.minimize(excess, np.zeros(6), optimizer=trained.optimizer, max_evals=420)
+    assert result.fun < 0.1 * excess(np.zeros(6))

@@ -1,6 +1,7 @@
 """Learning a frame: solve training problems, fit frames to the solutions, and race them."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,14 +19,25 @@ _MOST_LANDMARKS = 12
 _FIRST_SIZE = 0.4  # Of the steps, beside the distance that is expected to a solution.
 
 
-def learn_frame(arena: Arena, first: Candidate, problems: list[int], runs: int) -> Candidate:
-    """Spends at most `runs` runs' worth of evaluations on these training problems."""
+def learn_frame(
+    arena: Arena, first: Candidate, problems: list[int], runs: int
+) -> Iterator[Candidate]:
+    """Yields a rough candidate halfway, and the best one at the end.
+
+    It spends at most `runs` runs' worth of evaluations, less what the caller spends in between.
+    """
     reserve, problems = arena.runs_left - runs, problems[:_MOST_PROBLEMS]
     frame = _survey(arena, first, problems, reserve + runs // 2)
     solved = [problem for problem in problems if problem in arena.solutions]
-    if len(solved) < 2:
-        start = arena.solutions[solved[0]][1] if solved else first.frame.start
-        return first._replace(frame=frame._replace(start=start))
+    if len(solved) == 1:
+        frame = frame._replace(start=arena.solutions[solved[0]][1])
+    yield (rough := first._replace(frame=frame))
+    yield rough if len(solved) < 2 else _best_fit(arena, rough, solved, reserve)
+
+
+def _best_fit(arena: Arena, first: Candidate, solved: list[int], reserve: int) -> Candidate:
+    """Chooses by races whether to scout, then the frame's shape, then its size."""
+    frame = first.frame
 
     def race(choices: list[Candidate], share: float, draw: int) -> Candidate:
         count = min(int(share * (arena.runs_left - reserve)) // len(choices), _RACE_PROBLEMS)

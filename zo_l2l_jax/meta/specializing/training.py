@@ -34,8 +34,11 @@ class Training:
         spare = arena.runs_left - cost
         runs = min(spare, max(min(2 * spare // 3, _MOST_FRAME_RUNS), 100))
         shuffled = rng.permutation(self._problems).tolist()
-        framed = learn_frame(arena, self._first._replace(scout=None), shuffled, runs)
-        self._validate(framed)
+        stages = learn_frame(arena, self._first._replace(scout=None), shuffled, runs)
+        rough = next(stages)
+        if runs >= 4 * cost:  # So that an interruption soon has something to keep.
+            self._validate(rough)
+        self._validate(next(stages))
 
         validations = min(max(arena.runs_left // (5 * cost), 1), _REFINING_VALIDATIONS)
         num_rounds = (arena.runs_left - validations * cost) // RUNS_A_ROUND

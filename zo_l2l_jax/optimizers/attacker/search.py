@@ -144,11 +144,10 @@ def move(
         search.belief, displacements, differences, prior=probes.prior, noise=probes.noise
     )
     search, distance = _take_aim(threat, search._replace(belief=belief), clean, rivals, margins[0])
-    maps, scalars = _corrections(params, "move", threat, search, clean)
-    # The network guesses what the estimate misses. If all values move, it only bends an exact one.
+    maps, (pace, forgetting) = _corrections(params, "move", threat, search, clean)
+    # The maps guess what the estimate misses. Where all values move, they only bend an exact one.
     doubt = jnp.minimum(jax.lax.stop_gradient(belief.surprise) / _EXACT, 1.0) ** 2
-    trust = jnp.maximum(doubt, threat.norm.sparsity)
-    (gain, push, hold), (pace, forgetting) = trust * maps, trust * scalars
+    gain, push, hold = maps * jnp.maximum(doubt, threat.norm.sparsity)
     decay = jax.lax.rsqrt(1.0 + search.age / _PATIENCE)
 
     # The sign keeps the centre crossing the boundary, rather than creeping up to one side of it.
