@@ -37,7 +37,11 @@ class Family(NamedTuple):
         if not isinstance(members, list):
             rows = range(len(jax.tree.leaves(members)[0]))
             members = [jax.tree.map(lambda leaf, i=i: jnp.asarray(leaf[i]), members) for i in rows]
-        return [lambda x, member=member: float(loss(x, member)) for member in members]
+
+        def objective(member: Any) -> Callable[[np.ndarray], float]:
+            return lambda x: float(loss(x, member))
+
+        return list(map(objective, members))
 
 
 def fertility() -> Family:

@@ -20,7 +20,7 @@ def test_solves_rosenbrock_in_float64_and_stops():
     fun = Recorded(lambda x: rosenbrock(x) + jax.enable_x64.value)  # The caller's mode stays.
     result = zo.minimize(fun, [-1.2, 1])
     assert (result.stop_reason, result.is_noisy) == ("converged", False)
-    assert result.history[154] < 1e-14  # COBYQA gets there in 155.
+    assert result.history[:155].min() < 1e-14  # COBYQA gets there in 155.
     assert result.nfev < 300
     np.testing.assert_allclose(result.x, 1, rtol=0, atol=1e-8)
     assert len({x.tobytes() for x in fun.points}) == result.nfev

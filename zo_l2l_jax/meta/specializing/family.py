@@ -158,7 +158,7 @@ def _unravel(form: PyTree, flat: Any) -> PyTree:
         flat[end - leaf.size : end].reshape(leaf.shape).astype(leaf.dtype)
         for leaf, end in zip(leaves, ends, strict=True)
     )
-    return structure.unflatten(part if part.ndim else part[()] for part in parts)
+    return jax.tree.unflatten(structure, (part if part.ndim else part[()] for part in parts))
 
 
 def _infinite_if_failed(values: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ def refine(
 
     def moved(change: np.ndarray) -> Candidate:
         *parts, size, stretch, shift = np.split(change, np.cumsum(sizes)[:-1])
-        network = structure.unflatten(map(_perturbed, leaves, parts))
+        network = jax.tree.unflatten(structure, map(_perturbed, leaves, parts))
         changed = frame._replace(
             start=arena.clip(frame.start + frame.offsets(_SHIFT * shift)),
             scales=frame.scales * np.exp(_SIZE * size),

@@ -34,7 +34,8 @@ class FittedScout(NamedTuple):
 
 def covering(values: np.ndarray, count: int) -> list[int]:
     """Columns such that each row has one among its lowest. They are chosen one by one."""
-    ranks, chosen = values.argsort(axis=1).argsort(axis=1), []
+    ranks = values.argsort(axis=1).argsort(axis=1)
+    chosen: list[int] = []
     best = np.full(len(values), np.inf)
     for _ in range(count):
         totals = np.minimum(best[:, None], ranks).sum(axis=0)

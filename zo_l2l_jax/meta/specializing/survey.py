@@ -133,7 +133,8 @@ def _by_curvature(
     arena: Arena, frame: Frame, solved: list[int], offsets: np.ndarray, runs: int
 ) -> list[Frame]:
     """Frames that make the loss ever rounder. Each is measured in the one before it."""
-    size, found = len(frame.start), []
+    size = len(frame.start)
+    found: list[Frame] = []
     affordable = runs * arena.settings["max_evals"] // (2 * frames.curvature_cost(size))
     for _ in range(2 * (1 < size <= frames.MOST_DIRECTIONS)):
         measured = [

@@ -30,7 +30,7 @@ class Trial(Job):
     recipe: Recipe
     conditions: Conditions
     key: jax.Array
-    origin: jax.Array
+    origin: Any
 
     @property
     def minimization(self) -> Minimization:
