@@ -55,6 +55,22 @@ def test_copes_with_kinks_and_steps(fun):
     assert zo.minimize(fun, START, max_evals=1500, target=1e-4).stop_reason == "target"
 
 
+def test_leaves_the_edge_of_a_cliff():
+    def swing_up(gains):
+        """A pendulum's cost, which jumps wherever the gains change its number of swings."""
+        cost, angle, speed = 0, np.array([2.5, -2.0]), np.array([0.5, 0.3])
+        for _ in range(80):
+            cos, sin = np.cos(angle), np.sin(angle)
+            torque = 2 * np.tanh(gains @ [sin, speed, sin * cos, speed * cos, sin * speed**2 / 8])
+            cost += np.mean(np.arctan2(sin, cos) ** 2 + 0.1 * speed**2)
+            speed = np.clip(speed + 0.75 * sin + 0.15 * torque, -8, 8)
+            angle = angle + 0.05 * speed
+        return cost
+
+    ends = [zo.minimize(swing_up, np.zeros(5), max_evals=300, seed=seed).fun for seed in range(5)]
+    assert np.median(ends) < 300  # The first descent alone ends at 388.
+
+
 def test_under_noise_it_returns_the_models_choice_with_its_own_draw():
     rng = np.random.default_rng(0)
     fun = Recorded(lambda x: bowl(x) + rng.normal())

@@ -73,6 +73,7 @@ def judge(params: Params | None, search: Search, values: jax.Array) -> tuple[Sea
         record.failure_rate + descended * (has_failed - record.failure_rate) / (20 + 3 * dimension),
         jnp.where(descended & is_finite, jnp.abs(gain - trial.gain), record.error),
         record.milestones,
+        record.last_look,
         record.next_check,
     )
     logs = jnp.where(is_noise_part, 2 * jnp.log(jnp.abs(gain)), search.log_variances)

@@ -27,12 +27,28 @@ def is_over(search: Search, variation: jax.Array, limits: Limits) -> jax.Array:
     return is_small | is_done | ~jnp.isfinite(search.points).all()
 
 
-def restart(search: Search, draw: jax.Array, limits: Limits) -> Search:
+def look_for_trap(search: Search) -> tuple[Search, jax.Array]:
+    """Whether the first descent crawls along the edge of a cliff, in a tiny region.
+
+    Its steps then fail often, and its gains are small but do not fade as they do near a minimum.
+    """
+    region, record, finds = search.region, search.record, search.finds
+    count, dimension = search.points.shape
+    is_due = record.spent % max(5 * (dimension + 1), 10 * count) < count
+    lately, in_all = record.last_look - region.value, finds.first_value - region.value
+    is_crawling = (1e-4 * in_all < lately) & (lately < 0.2 * in_all) & (region.radius < 0.01)
+    is_first = (finds.descents == 0) & ~search.is_noisy & ~search.population.is_active
+    record = record._replace(last_look=jnp.where(is_due, region.value, record.last_look))
+    is_trapped = is_due & is_first & is_crawling & (record.failure_rate > 0.42)
+    return search._replace(record=record), is_trapped
+
+
+def restart(search: Search, draw: jax.Array, limits: Limits, is_trapped: jax.Array) -> Search:
     """Notes where the descent ended, and starts another at a random point near the best.
 
     The search has converged once the descents that ended at the best point outnumber the others
     by two. An equal value elsewhere counts for less, since it may be a plateau. The second
-    descent is like the first. Later ones begin by sampling.
+    descent is like the first, unless that was trapped. Later ones begin by sampling.
     """
     region, finds = search.region, search.finds
     gain, size = finds.first_value - finds.value, jnp.abs(finds.value)
@@ -55,7 +71,7 @@ def restart(search: Search, draw: jax.Array, limits: Limits) -> Search:
     )
     fresh = start(len(draw), len(search.points), draw.dtype)
     # Reflected at the bounds, so that a start does not stick to the corner where the last ended.
-    centre = finds.point + draw
+    centre = finds.point + jnp.where(is_trapped, 0, draw)
     centre = 2 * jnp.clip(centre, limits.lower, limits.upper) - centre
     centre = jnp.clip(centre, limits.lower, limits.upper)
     # A function that was level may only have been looked at too closely.
@@ -68,7 +84,7 @@ def restart(search: Search, draw: jax.Array, limits: Limits) -> Search:
         trial=fresh.trial,
         record=fresh.record,
         population=choose(
-            finds.descents > 1,
+            is_trapped | (finds.descents > 1),
             fresh.population._replace(is_active=True, mean=centre),
             fresh.population,
         ),

@@ -58,6 +58,7 @@ class Record(NamedTuple):
     failure_rate: jax.Array  # Of the last few dozen.
     error: jax.Array  # Of the last prediction.
     milestones: jax.Array  # The centre's values at the ends of the last two periods.
+    last_look: jax.Array  # Its value when the descent was last checked for a trap.
     next_check: jax.Array  # The count from which noise may be looked for again.
 
 
@@ -122,7 +123,7 @@ def start(dimension: int, num_points: int, dtype: Any) -> Search:
         Memory(full(0, rows, dimension), full(0, rows), full(np.inf, rows)),
         Region(origin, full(np.inf), full(1), full(1) * np.eye(dimension, dtype=dtype)),
         Trial(full(EXPLORE), zero, zero, no, zero, full(0, NUM_FIT_FEATURES)),
-        Record(zero, zero, zero, zero, zero, full(np.inf, 2), zero),
+        Record(zero, zero, zero, zero, zero, full(np.inf, 2), full(np.inf), zero),
         Population(no, origin, full(1), full(0, size, dimension), full(0, size), zero, origin),
         Finds(origin, full(np.inf), zero, zero, full(np.inf)),
     )

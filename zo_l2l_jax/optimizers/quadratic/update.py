@@ -60,9 +60,9 @@ def update(
     is_over |= (search.population.spread > _WIDEST_SPREAD) & (
         jnp.ptp(search.population.values) == 0
     )
-    search = choose(
-        is_over, restarts.restart(search, draws[-1], limits), sampling.take_over(search)
-    )
+    search, is_trapped = restarts.look_for_trap(search)
+    restarted = restarts.restart(search, draws[-1], limits, is_trapped)
+    search = choose(is_over | is_trapped, restarted, sampling.take_over(search))
     return choose(search.population.is_active, sampling.sample(search, draws, limits), search)
 
 
