@@ -37,11 +37,11 @@ def macro_f1(params: Any, features: jax.Array, labels: jax.Array) -> jax.Array:
     return jnp.mean(2 * hits / jnp.maximum((predicted + actual).sum(axis=0), 1))
 
 
-def main() -> dict[str, float]:
+def main(seed: int = 0) -> dict[str, float]:
     features, labels = load_thumbnails()
     training = features[:NUM_TRAINING], labels[:NUM_TRAINING]
     held_out = features[NUM_TRAINING:], labels[NUM_TRAINING:]
-    start = jax.jit(MODEL.init)(jax.random.key(0), features)
+    start = jax.jit(MODEL.init)(jax.random.key(seed), features)
 
     # `start` holds JAX arrays, so the whole run is compiled.
     result = zo.minimize(lambda params: -macro_f1(params, *training), start, max_evals=10_000)
