@@ -15,6 +15,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.num_queries = 50
     config.mu = 2e-6  # Good steps are near 1e-4, and queries must not cross the kinks of L1.
     config.num_images, config.num_trials = (100, 10) if "paper" in words else (30, 1)
+    # ZO-SZVR-G is in no comparison here, and merely borrows the rate of ZO-SGD.
     config.tuned = tuned(0.15, 0.4, (0.4, 0.9, 0.99), szvr_g=0.15, no_update=0.1, guided_es=0.5)
 
     config.validation.update(num_problems=4, every=15, real_queries=False)
