@@ -13,7 +13,7 @@ from zo_l2l_jax.optimizers.paper.update_rules import update_rnn
 from zo_l2l_jax.optimizers.paper.zeroth_order import zeroth_order
 from zo_l2l_jax.pretrained.loader import pretrained
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AttackResult",
