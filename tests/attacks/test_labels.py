@@ -139,3 +139,16 @@ def test_torch_topk_keeps_its_classes():
 def test_bad_input_names_the_remedy(options, message):
     with pytest.raises(zo.InputError, match=message):
         attack(**options)
+
+
+@pytest.mark.parametrize(("noise", "share"), [(0.01, None), (0.1, None), (0.1, 2.0)])
+def test_a_random_model_is_named_and_its_successes_hold(noise, share):
+    random = np.random.default_rng(0)
+    model = Recorder(lambda x: (logits(x) + noise * random.normal(size=(len(x), 3))).argmax(1))
+    with pytest.warns(UserWarning, match="model is random"):
+        result = attack(model, epsilon=share and share * nearest("l2").max(), max_queries=1200)
+    assert result.queries.sum() == len(model.rows) and result.queries.max() <= 1200
+    holds = np.mean([model(result.images) != LABELS for _ in range(200)], axis=0)
+    assert result.success.sum() >= 4 and holds[result.success].min() > 0.7
+    lengths = np.linalg.norm((result.images - IMAGES).reshape(5, -1), axis=1)
+    np.testing.assert_allclose(result.distortion[result.success], lengths[result.success], 1e-4)

@@ -19,7 +19,7 @@ from zo_l2l_jax.core.loops import begin
 from zo_l2l_jax.models.model import Model
 
 _NOISE_BUDGET_SHARE = 0.1
-_REPEATS = 12  # A random model must be fooled so many times in a row.
+REPEATS = 12  # A random model must be fooled so many times in a row.
 _to_logits = jax.jit(to_logits)
 
 
@@ -33,8 +33,12 @@ class Examiner:
     step_cost: int
 
     def __post_init__(self) -> None:
-        self._check_cost = NUM_CANDIDATES * self.model.cost(1)
         self.max_steps = self._affordable_steps(spent=self.model.cost(1))
+
+    @property
+    def _check_cost(self) -> int:
+        """The queries that a search must leave."""
+        return NUM_CANDIDATES * self.model.cost(1)
 
     def open(self, case: Case) -> None:
         """Scores the clean image. The case gets a problem only if the image can be attacked."""
@@ -76,10 +80,7 @@ class Examiner:
         """
         problem, case.problem = case.problem, None
         spent_before = case.queries - len(trail) * self.step_cost
-        if case.feedback == "labels":
-            _note_constancy(case, findings)
-        else:
-            _note_oddities(case, findings, len(trail))
+        _note_oddities(case, findings, len(trail))
         if findings.noise:
             self._measure_noise(case, problem)
         checked = set()
@@ -91,10 +92,8 @@ class Examiner:
             checked.add(position)
             candidate = self.attack.domain.from_unit(image[None], problem.image)
             if (prediction := self._confirm(case, problem, candidate, logits)) is not None:
-                case.history = _history(trail, position, spent_before, self.step_cost)
-                case.history[:, 1] = case.history[:, 1].clip(max=self.attack.goal.epsilon or np.inf)
-                case.image[...], case.distortion = candidate[0], case.history[-1, 1]
-                case.status, case.prediction, case.trouble = "success", prediction, None
+                history = read_history(trail, position, spent_before, self.step_cost)
+                self._accept(case, candidate[0], prediction, history)
                 return
             case.trouble = troubles.NOT_WHEN_ALONE
         noise = case.noise
@@ -107,12 +106,17 @@ class Examiner:
         else:
             case.status = "failure"
 
+    def _accept(self, case: Case, image: np.ndarray, prediction: int, history: np.ndarray) -> None:
+        history[:, 1] = history[:, 1].clip(max=self.attack.goal.epsilon or np.inf)
+        case.image[...], case.history, case.distortion = image, history, history[-1, 1]
+        case.status, case.prediction, case.trouble = "success", prediction, None
+
     def _confirm(
         self, case: Case, problem: Problem, candidate: np.ndarray, logits: np.ndarray
     ) -> int | None:
         """The class that a candidate is taken for, or None unless it is adversarial every time."""
         prediction = None
-        for _ in range(_REPEATS):
+        for _ in range(REPEATS):
             if self._spare(case) < self.model.cost(1):
                 break
             answers = self._answers(case, candidate)
@@ -147,7 +151,7 @@ class Examiner:
 
     def _with_steps(self, case: Case, problem: Problem) -> Problem:
         steps = self._affordable_steps(case.queries)
-        cautious = self._affordable_steps(case.queries + 2 * _REPEATS * self.model.cost(1))
+        cautious = self._affordable_steps(case.queries + 2 * REPEATS * self.model.cost(1))
         return problem._replace(
             num_steps=np.int32(steps), cautious_steps=np.int32(max(cautious, -(-steps // 2)))
         )
@@ -196,13 +200,7 @@ def _note_oddities(case: Case, findings: Findings, num_steps: int) -> None:
         case.sorted_evidence = math.inf
 
 
-def _note_constancy(case: Case, findings: Findings) -> None:
-    case.sorted_evidence = 0.0
-    if findings.least_margin >= 0:
-        case.trouble = troubles.NEVER_CHANGED if case.target is None else troubles.NEVER_THE_TARGET
-
-
-def _history(trail: np.ndarray, last: int, spent_before: int, step_cost: int) -> np.ndarray:
+def read_history(trail: np.ndarray, last: int, spent_before: int, step_cost: int) -> np.ndarray:
     """The queries that set a record, up to the confirmed one at position `last`."""
     distortions = trail.ravel()[: last + 1]
     # Anything better than that one failed its check.

@@ -10,11 +10,12 @@ from zo_l2l_jax.core.values import keep_best, namespace
 # A model's scores depend a little on the batch, so a query that is barely across the boundary
 # may not be when asked alone. Three candidates are kept: the least distorted that clears
 # float32's rounding, the least distorted that also clears a share of the clean image's margins
-# and any noise, and the one furthest across.
+# and any noise, and the one furthest across, or the latest of equals.
 NUM_CANDIDATES = 3
 _ROUNDING = 2e-6
 _CLEARANCE = 0.02
 _NOISE_CLEARANCE = 3.0
+_RECENCY = 1e-6
 _BATCH_DEPENDENCE = 1e-4  # Of float32 logits, relative to their size, with room to spare.
 
 
@@ -62,7 +63,7 @@ def consider(
     ranks = [
         distortions,
         jnp.where(margins < -clearance, distortions, jnp.inf),
-        jnp.where(distortions < jnp.inf, margins, jnp.inf),
+        jnp.where(distortions < jnp.inf, margins * (1 + _RECENCY * queries.positions), jnp.inf),
     ]
     candidates, least = jax.vmap(keep_best, (0, 0, None, 0))(
         findings.candidates, findings.ranks, queries, jnp.stack(ranks)

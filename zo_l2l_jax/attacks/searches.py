@@ -12,6 +12,7 @@ from zo_l2l_jax.attacks.feedback import FEEDBACK
 from zo_l2l_jax.attacks.goal import Goal, check_epsilon
 from zo_l2l_jax.attacks.guidance import GuidedAttack, GuidedRunner
 from zo_l2l_jax.attacks.job import Attack
+from zo_l2l_jax.attacks.label_examiner import LabelExaminer
 from zo_l2l_jax.attacks.readings import Columns, Ranks
 from zo_l2l_jax.attacks.runners import CompiledRunner, HostRunner
 from zo_l2l_jax.attacks.subject import Subject
@@ -23,7 +24,8 @@ from zo_l2l_jax.optimizers.trimmer.optimizer import trimmer
 from zo_l2l_jax.optimizers.walker.optimizer import walker
 from zo_l2l_jax.pretrained.loader import pretrained
 
-KINDS_OF_FEEDBACK = ("scores", "labels")
+_EXAMINERS = {"scores": Examiner, "labels": LabelExaminer}
+KINDS_OF_FEEDBACK = tuple(_EXAMINERS)
 
 
 class Search(NamedTuple):
@@ -107,7 +109,7 @@ class Wishes:
             runner = CompiledRunner(job, model, self.chunk_size, len(subject.images))
         else:
             runner = HostRunner(job, model, self.chunk_size)
-        return Search(Examiner(job, model, self.max_queries, runner.step_cost), runner)
+        return Search(_EXAMINERS[feedback](job, model, self.max_queries, runner.step_cost), runner)
 
     def _optimizer_for(self, feedback: str, has_features: bool = False) -> Optimizer:
         if self.optimizer is not None:

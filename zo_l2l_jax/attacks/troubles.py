@@ -20,6 +20,7 @@ NOT_WHEN_ALONE = (
     "what was adversarial in a batch was not when asked alone. Turn off the model's dropout, "
     "batch statistics and other noise."
 )
+NOT_AGAIN = "what fooled the model once did not fool it every time."
 _NO_COINCIDENCE = math.log(1e4)
 
 
@@ -38,11 +39,12 @@ def warn_of_trouble(cases: list[Case]) -> None:
             "is no class, and this verdict is false. Return each row as {class: score}, or as "
             "(class, score) pairs."
         )
-    if any(case.noise for case in cases):
+    for feedback in sorted({str(case.feedback) for case in cases if case.noise}):
+        doubt = ", or depends on its batch" if feedback == "labels" else ""
         messages.append(
-            "The model is random: it gave one image different scores. Successes were confirmed by "
-            "repeated queries, as far as max_queries allowed, and may still fail now and then. "
-            "Turn off its dropout and other noise if they are not part of what you test."
+            f"The model is random{doubt}: it gave one image different {feedback}. Successes were "
+            "confirmed by repeated queries, as far as max_queries allowed, and may still fail now "
+            "and then. Turn off its dropout and other noise if they are not part of what you test."
         )
     for trouble, count in collections.Counter(c.trouble for c in cases if c.trouble).items():
         messages.append(f"The attack failed on {count} image(s): {trouble}")
