@@ -21,6 +21,7 @@ from benchmarks.minimize.families_problems import FAMILIES, Family
 from benchmarks.minimize.peers import PEERS, Solver
 from benchmarks.minimize.s2mpj_problems import Problem
 from zo_l2l_jax.core.files import local_path, write_atomically
+from zo_l2l_jax.minimization.choice import default_name
 from zo_l2l_jax.pretrained.loader import optimizer_weights, specialized_optimizer
 from zo_l2l_jax.runtime import plot_style
 from zo_l2l_jax.runtime.program import one_line_errors
@@ -36,6 +37,7 @@ def train(family: Family, path: Path) -> runs.Run:
         family.x0,
         family.split("training"),
         family.split("validation"),
+        init=default_name(len(family.x0), family.max_evals),  # Half the budget might pick another.
         max_evals=family.max_evals // 2,
         max_train_evals=family.max_train_evals,
     )
