@@ -1,7 +1,6 @@
 """Meta-trains the learned attacker: `python -m experiments.train_attacker --config=attacker`."""
 
 import functools
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,6 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.core.threat import Threat
@@ -20,9 +18,8 @@ from zo_l2l_jax.optimizers.attacker.network import Params
 from zo_l2l_jax.optimizers.attacker.search import init_params
 from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.workdir import Workdir
-from zo_l2l_jax.victims import load_victim
-from zo_l2l_jax.victims.victim import Victim
 
+from .material import find_victim
 from .runtime.config import require_positive
 from .runtime.launch import launch
 from .runtime.training import run_training
@@ -118,25 +115,13 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
 def _load_task(config: ConfigDict, name: str) -> _Task:
     part = config[name]
     require_positive(config, f"{name}.batch_size", f"{name}.num_validation_images")
-    victims = tuple(_find_victim(config.victims_dir, victim) for victim in part.victims)
-    validation_victim = _find_victim(config.victims_dir, part.validation_victim)
+    victims = tuple(find_victim(config.victims_dir, victim) for victim in part.victims)
+    validation_victim = find_victim(config.victims_dir, part.validation_victim)
     images = jnp.asarray(load_dataset(name, "train", source=part.source, folder=part.dir).images)
     return _Task(
         meta.Arena(victims, images[: -part.num_validation_images]),
         meta.Arena((validation_victim,), images[-part.num_validation_images :]),
         meta.Curriculum(config.window, part.durations, config.l1_share, config.eight_bit_share),
-    )
-
-
-def _find_victim(folder: str, name: str) -> Victim:
-    path = Path(folder) / name / "victim.safetensors"
-    if path.exists():
-        return load_victim(path)
-    if name in _DATASETS:
-        return load_victim(name)
-    raise InputError(
-        f"There is no {path}. Set config.victims_dir, or train it: python -m "
-        f"experiments.train_victim --config=attacker_victims:{name} --workdir={path.parent}"
     )
 
 

@@ -3,9 +3,7 @@
 python -m experiments.train_painter --config=painter --config.photos_dir=PHOTOS
 """
 
-import csv
 import functools
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +17,7 @@ from zo_l2l_jax.optimizers.painter.network import Params, init_network
 from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.workdir import Workdir
 
+from .material import load_photos
 from .resnet18 import ResNet18
 from .runtime.config import require_positive
 from .runtime.launch import launch
@@ -31,7 +30,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     """Writes `painter.safetensors`, which `zo.pretrained` loads by its path."""
     require_positive(config, "num_photos", "num_textures", "width", "crop", "num_rounds")
     require_positive(config, "updates_per_round", "learning_rate", "tile_learning_rate")
-    photos, model = _load_photos(config.photos_dir, config.num_photos), ResNet18(config.model)
+    photos, model = load_photos(config.photos_dir, config.num_photos), ResNet18(config.model)
     rng = np.random.default_rng(config.seed)
     model.standardise(np.stack([_draw_crop(rng, photos, config.crop) for _ in photos]))
 
@@ -67,12 +66,6 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
         path = workdir.path / "painter.safetensors"
         save_weights(path, trained.state[0], kind="painter", settings={})
     workdir.write_results({"history": trained.history})
-
-
-def _load_photos(folder: str, count: int) -> list[Image.Image]:
-    with open(Path(folder) / "images.csv", encoding="utf-8") as file:
-        names = [row["ImageId"] for row in csv.DictReader(file)][:count]
-    return [Image.open(Path(folder) / "images" / f"{name}.png").convert("RGB") for name in names]
 
 
 def _draw_crop(rng: np.random.Generator, photos: list[Image.Image], size: int) -> np.ndarray:

@@ -17,6 +17,7 @@ import zo_l2l_jax as zo
 from benchmarks.attack import attack_problems
 from benchmarks.attack.hub_victims import hub_victim
 from benchmarks.attack.label_peers import SIZES, Finished, Meter, kept, run_peer, tuned_size
+from zo_l2l_jax.optimizers.walker.optimizer import walker
 
 
 class Study(NamedTuple):
@@ -37,6 +38,7 @@ STUDIES = {
     "cifar10-linf": Study("cifar10", 1000, peers=("HopSkipJump",), epsilon=8 / 255),
     "resnet50": Study("microsoft/resnet-50", 1000, 12, ("HopSkipJump",)),
 }
+_OURS = ("walker", "hand-set")
 _NUM_VALIDATION = 4
 
 
@@ -68,7 +70,7 @@ def load_problems(study: Study, data_dir: str | None, photos_dir: str | None) ->
     )
 
 
-def run_ours(predict: Any, meter: Meter, study: Study, index: int) -> dict[str, Any]:
+def run_ours(name: str, predict: Any, meter: Meter, study: Study, index: int) -> dict[str, Any]:
     with contextlib.suppress(Finished):
         zo.attack(
             meter.around(predict),
@@ -78,6 +80,7 @@ def run_ours(predict: Any, meter: Meter, study: Study, index: int) -> dict[str, 
             norm="linf" if study.epsilon else "l2",
             epsilon=study.epsilon,
             first_index=index,
+            optimizer=walker(None) if name == "hand-set" else None,
         )
     return meter.outcome()
 
@@ -91,8 +94,8 @@ def run_study(folder: Path, study: Study, problems: Problems) -> dict[str, np.nd
         for index, (image, label) in enumerate(getattr(problems, split)):
             epsilon = (study.epsilon or 0.0) if split == "test" else 0.0
             meter = Meter(image, label, study.budget, order, epsilon)
-            if name == "walker":
-                run = functools.partial(run_ours, problems.predict, meter, study, index)
+            if name in _OURS:
+                run = functools.partial(run_ours, name, problems.predict, meter, study, index)
             else:
                 run = functools.partial(
                     run_peer, name, size, problems.predict, meter, problems.classes
@@ -100,7 +103,7 @@ def run_study(folder: Path, study: Study, problems: Problems) -> dict[str, np.nd
             runs.append(kept(folder / f"{name}-{size}" / f"{split}-{index}.json", run))
         return np.array([run["distortion"] for run in runs])
 
-    rows = {"walker": distortions("walker", 1)}
+    rows = {name: distortions(name, 1) for name in _OURS}
     for name in study.peers:
         size = tuned_size(name, functools.partial(distortions, name, split="validation"))
         rows[f"{name} ({size})"] = distortions(name, size)

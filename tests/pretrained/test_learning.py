@@ -16,6 +16,7 @@ from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
 from zo_l2l_jax.optimizers.general import network
 from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.paper.lstm import init_lstm
+from zo_l2l_jax.optimizers.walker.optimizer import walker
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.base import FunctionTask
@@ -30,7 +31,7 @@ KINDS = {
 def test_no_kind_of_weights_is_left_out():
     """Those of the painter and the quadratic optimizer are tested beside their other parts."""
     others = sorted(name for name, kind in KINDS.items() if kind != "zo_lstm")
-    assert others == ["attack", "general", "painter", "quadratic"]
+    assert others == ["attack", "general", "painter", "quadratic", "walker"]
 
 
 def attack_loss(x, slopes, key):
@@ -92,3 +93,20 @@ def test_the_attacker_gets_nearer_than_its_hand_set_rules_in_a_few_steps():
     shipped, keys = optimizer_weights("attack").params, jax.random.split(KEY, 5)
     untrained = search.init_params(KEY, len(shipped["move"]["second"]))
     assert least(shipped, keys).mean() < 0.97 * least(untrained, keys).mean()
+
+
+def test_the_walker_gets_nearer_than_its_hand_set_probes():
+    """The boundary is linear in fine detail near the middle, as that of a small CNN mostly is."""
+    random = np.random.default_rng(0)
+    grain = random.normal(size=(17, 17))
+    normal = np.pad(np.diff(np.diff(grain, axis=0), axis=1), 8)[..., None].repeat(3, axis=2)
+    normal = np.float32(normal / np.linalg.norm(normal)).ravel()
+    images = np.float32(random.uniform(0.4, 0.6, (1, 32, 32, 3))).repeat(4, axis=0)
+
+    def predict(batch):
+        return ((batch - images[:1]).reshape(len(batch), -1) @ normal > 0.1).astype(int)
+
+    def least(optimizer):
+        return zo.attack(predict, images, [0] * 4, max_queries=300, optimizer=optimizer).distortion
+
+    assert least(None).mean() < 0.7 * least(walker(None)).mean()

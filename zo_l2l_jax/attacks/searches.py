@@ -21,7 +21,6 @@ from zo_l2l_jax.core.norms import Norm, norm_named
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, check_pairing
 from zo_l2l_jax.models.surrogate import Surrogate
 from zo_l2l_jax.optimizers.trimmer.optimizer import trimmer
-from zo_l2l_jax.optimizers.walker.optimizer import walker
 from zo_l2l_jax.pretrained.loader import pretrained
 
 _EXAMINERS = {"scores": Examiner, "labels": LabelExaminer}
@@ -115,7 +114,7 @@ class Wishes:
         if self.optimizer is not None:
             return self.optimizer
         if feedback == "labels":
-            return trimmer() if has_features else walker()
+            return trimmer() if has_features else _shipped("walker")
         return _shipped("attack" if self.epsilon is None else "painter")
 
 

@@ -14,6 +14,7 @@ from zo_l2l_jax.optimizers.quadratic.optimizer import quadratic_optimizer
 from zo_l2l_jax.optimizers.specialized.frame import Frame
 from zo_l2l_jax.optimizers.specialized.optimizer import specialized
 from zo_l2l_jax.optimizers.specialized.scout import Scout
+from zo_l2l_jax.optimizers.walker.optimizer import walker
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
 
@@ -37,6 +38,7 @@ _FACTORIES: dict[str | None, Any] = {
     "zo_lstm": zo_lstm,
     "attacker": learned_attacker,
     "painter": painter,
+    "walker": walker,
     "general": general_optimizer,
     "quadratic": quadratic_optimizer,
     "specialized": specialized_optimizer,
@@ -48,8 +50,8 @@ def pretrained(name: PathLike, **options: Any) -> Optimizer:
 
     Args:
       name: "quadratic" for a function of few variables, "general" for one of many, "attack" for
-        any classifier, "painter" to attack within a radius, the paper's "mnist", "cifar10" or
-        "binary", or the path of a weights file.
+        any classifier, "painter" to attack within a radius, "walker" to attack by labels, the
+        paper's "mnist", "cifar10" or "binary", or the path of a weights file.
       **options: replace stored settings, such as `num_queries` or `mu` of `zo_lstm`.
 
     Example:

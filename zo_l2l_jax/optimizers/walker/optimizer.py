@@ -1,6 +1,7 @@
 """The walker: finds any query that fools the model, and walks from there towards the image."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.walker import probes, walk
+from zo_l2l_jax.optimizers.walker.network import Params, Style, choose_style
 from zo_l2l_jax.optimizers.walker.rays import rms
 
 _FAINTEST, _GROWTH, _GROWING_STEPS = 0.01, 1.25, 22
@@ -26,13 +28,15 @@ class State(NamedTuple):
     walk: walk.Walk
     probe: jax.Array
     query: jax.Array
+    style: Style | None
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Walker:
     """The pure functions, under the conditions of one run."""
 
     conditions: Conditions
+    params: Params | None = None
 
     @property
     def threat(self) -> Threat:
@@ -41,11 +45,12 @@ class Walker:
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         nothing, never = jnp.zeros_like(clean), jnp.float32(jnp.inf)
         start = walk.start_at(nothing, self.threat)
-        return State(clean, never, clean, key, jnp.int32(0), start, nothing, clean)
+        style = choose_style(self.params, clean) if probes.is_picture(clean.shape) else None
+        return State(clean, never, clean, key, jnp.int32(0), start, nothing, clean, style)
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
         key, probe_key, scout_key = jax.random.split(state.key, 3)
-        probe = probes.draw(probe_key, self._weights(state))
+        probe = probes.draw(probe_key, state.style, self._weights(state))
         change = walk.propose(state.walk, probe, self._left(state), state.clean, self.threat)
         scout = self._scout(state, probe, scout_key)
         query = self.valid(jnp.where(self._is_walking(state), state.clean + change, scout))
@@ -82,7 +87,8 @@ class Walker:
 
     def _weights(self, state: State) -> jax.Array:
         """Values that the best change has moved far are likely to matter, and get wider probes."""
-        best = state.x - state.clean
+        # The style's own preference is taken out, or it would confirm itself.
+        best = (state.x - state.clean) / (1 if state.style is None else state.style.pixels)
         focus = 0 if self.threat.norm.name == "linf" else jnp.minimum((best / rms(best)) ** 2, 9)
         low, high = self.conditions.bounds or (0, jnp.ones_like(best))
         return (high > low) * jnp.sqrt(1.0 + focus)
@@ -109,6 +115,10 @@ def as_optimizer(search: Callable[[Conditions], Any]) -> Optimizer:
 
 
 @memoized
-def walker() -> Optimizer:
-    """An attack that asks for one unit image a step, and is told whether it fooled the model."""
-    return as_optimizer(Walker)
+def walker(params: Params | None) -> Optimizer:
+    """An attack that asks for one unit image a step, and is told whether it fooled the model.
+
+    Args:
+      params: trained weights, or None for the same walk with hand-set probes.
+    """
+    return as_optimizer(functools.partial(Walker, params=params))

@@ -1,0 +1,46 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from zo_l2l_jax.meta.walker import alignment, boundary_normals
+from zo_l2l_jax.optimizers.walker.network import Style, choose_style, init_network
+from zo_l2l_jax.optimizers.walker.probes import draw
+
+KEY = jax.random.key(0)
+SHAPE = (8, 8, 3)
+
+
+@pytest.mark.parametrize("num_probes", [50, 2000])
+def test_the_alignment_is_that_of_simulated_answers(num_probes):
+    random = np.random.default_rng(0)
+    normal = np.float32(random.normal(size=SHAPE))
+    normal /= np.linalg.norm(normal)
+    style = Style(*(np.float32(random.uniform(0.2, 1, s)) for s in ((8, 8, 1), (2, 8, 8))))
+
+    def simulated(key):
+        keys = jax.random.split(key, num_probes)
+        probes = jax.vmap(draw, (0, None, None))(keys, style, jnp.ones(SHAPE))
+        probes = probes.reshape(num_probes, -1)
+        estimate = jnp.sign(probes @ normal.ravel()) @ probes
+        return (estimate @ normal.ravel()) ** 2 / (estimate @ estimate)
+
+    keys = jax.random.split(KEY, 40)
+    predicted = jax.jit(jax.vmap(lambda key: alignment(style, normal, key, num_probes)))(keys)
+    measured = jax.jit(jax.vmap(simulated))(keys)
+    np.testing.assert_allclose(predicted.mean(), measured.mean(), rtol=0.1)
+
+
+def test_a_normal_leaves_out_the_values_that_cannot_move():
+    """Class 0 leads, so its lead falls when the first two values fall and the others rise."""
+    picture = np.float32([0.0, 0.5, 0.5, 1.0]).reshape(1, 2, 2, 1)
+    weights = np.float32([[5, 0], [3, 0], [0, 4], [0, 5]])
+    normals = boundary_normals(lambda x: x.reshape(-1, 4) @ weights + np.float32([[9, 0]]), picture)
+    np.testing.assert_allclose(normals.ravel(), [0, 0.6, -0.8, 0], atol=1e-6)
+
+
+def test_training_starts_from_the_hand_set_style():
+    picture = jax.random.uniform(KEY, SHAPE)
+    untrained = jax.jit(choose_style)(init_network(KEY, 4), picture)
+    for own, hand_set in zip(untrained, choose_style(None, picture), strict=True):
+        np.testing.assert_allclose(own, hand_set, rtol=1e-5)
