@@ -17,6 +17,7 @@ from zo_l2l_jax.optimizers.walker.network import Params, Style, choose_style
 from zo_l2l_jax.optimizers.walker.rays import rms
 
 _FAINTEST, _GROWTH, _GROWING_STEPS = 0.01, 1.25, 22
+_LEAST_PICTURE = 16  # A shorter side is unlike anything that the network was trained on.
 
 
 class State(NamedTuple):
@@ -45,7 +46,8 @@ class Walker:
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         nothing, never = jnp.zeros_like(clean), jnp.float32(jnp.inf)
         start = walk.start_at(nothing, self.threat)
-        style = choose_style(self.params, clean) if probes.is_picture(clean.shape) else None
+        params = self.params if min(clean.shape[:2]) >= _LEAST_PICTURE else None
+        style = choose_style(params, clean) if probes.is_picture(clean.shape) else None
         return State(clean, never, clean, key, jnp.int32(0), start, nothing, clean, style)
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
