@@ -23,7 +23,7 @@ from .runtime.launch import launch
 from .runtime.training import Metrics, run_training
 
 State = tuple[Params, Any]
-Examples = tuple[np.ndarray, np.ndarray]  # Pictures, and the boundary's normal at each.
+Examples = tuple[Any, Any]  # Pictures, and the boundary's normal at each.
 
 
 def main(config: ConfigDict, workdir: Workdir) -> None:

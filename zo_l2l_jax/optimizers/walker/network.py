@@ -76,7 +76,7 @@ def _pixel_features(picture: jax.Array) -> list[Any]:
 def _blur(plane: jax.Array, reach: float) -> jax.Array:
     def averaging(size: int) -> np.ndarray:
         weights = np.exp(-0.5 * (np.subtract.outer(range(size), range(size)) / reach) ** 2)
-        return np.float32(weights / weights.sum(axis=1, keepdims=True))
+        return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
 
     return averaging(plane.shape[0]) @ plane @ averaging(plane.shape[1]).T
 
