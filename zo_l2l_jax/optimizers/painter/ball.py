@@ -46,6 +46,8 @@ class Ball(NamedTuple):
     def query(self, change: jax.Array) -> jax.Array:
         """The allowed image for a change of about the radius, with as much of it as fits."""
         norm, spacing, radius = self.threat
+        # Given a constant spacing, XLA's CPU backend picks a kernel that is nine times slower.
+        spacing = jax.lax.optimization_barrier(jnp.float32(spacing))
         unit, room = jnp.where(spacing > 0, spacing, 1.0), self.room(change)
 
         def rounded(scale: jax.Array | float, limit: jax.Array) -> jax.Array:
