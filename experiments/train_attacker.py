@@ -16,13 +16,12 @@ from zo_l2l_jax.data import load_dataset
 from zo_l2l_jax.meta import attacker as meta
 from zo_l2l_jax.optimizers.attacker.network import Params
 from zo_l2l_jax.optimizers.attacker.search import init_params
-from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import find_victim
 from .runtime.config import require_positive
 from .runtime.launch import launch
-from .runtime.training import run_training
+from .runtime.training import run_training, write_weights
 
 _DATASETS = ("mnist", "cifar10")
 
@@ -100,9 +99,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
         validate=lambda state: _validate(state.params, tasks, config.validation_steps),
         validate_every=config.validate_every,
     )
-    if workdir.is_writer:
-        path = workdir.path / "attack.safetensors"
-        save_weights(path, trained.state.params, kind="attacker", settings={})
+    write_weights(workdir, "attack.safetensors", trained.state.params, kind="attacker")
     workdir.write_results(
         {
             "best_round": trained.round,

@@ -14,14 +14,13 @@ from PIL import Image
 
 from zo_l2l_jax.meta.painter import palette_gradient
 from zo_l2l_jax.optimizers.painter.network import Params, init_network
-from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import load_photos
 from .resnet18 import ResNet18
 from .runtime.config import require_positive
 from .runtime.launch import launch
-from .runtime.training import Metrics, run_training
+from .runtime.training import Metrics, run_training, write_weights
 
 State = tuple[Params, Any]
 
@@ -62,9 +61,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
 
     start = params, adam.init(params)
     trained = run_training(workdir, "painter", start, advance, num_rounds=config.num_rounds)
-    if workdir.is_writer:
-        path = workdir.path / "painter.safetensors"
-        save_weights(path, trained.state[0], kind="painter", settings={})
+    write_weights(workdir, "painter.safetensors", trained.state[0], kind="painter")
     workdir.write_results({"history": trained.history})
 
 

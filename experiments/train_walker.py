@@ -14,13 +14,12 @@ from zo_l2l_jax.data import load_dataset
 from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
 from zo_l2l_jax.models.hub import load_hub_model
 from zo_l2l_jax.optimizers.walker.network import Params, init_network
-from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import find_victim, load_photos
 from .runtime.config import require_positive
 from .runtime.launch import launch
-from .runtime.training import Metrics, run_training
+from .runtime.training import Metrics, run_training, write_weights
 
 State = tuple[Params, Any]
 Examples = tuple[Any, Any]  # Pictures, and the boundary's normal at each.
@@ -58,9 +57,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     params = init_network(jax.random.key(config.seed), config.width)
     start = params, adam.init(params)
     trained = run_training(workdir, "walker", start, advance, num_rounds=config.num_rounds)
-    if workdir.is_writer:
-        path = workdir.path / "walker.safetensors"
-        save_weights(path, trained.state[0], kind="walker", settings={})
+    write_weights(workdir, "walker.safetensors", trained.state[0], kind="walker")
     workdir.write_results({"history": trained.history})
 
 

@@ -13,12 +13,11 @@ from zo_l2l_jax.core.optimizer import Conditions, Optimizer, PyTree
 from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.meta.evolution import Losses, evolution_gradient, rehearse
 from zo_l2l_jax.minimization.job import Minimization
-from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.analytic import Problem, exact_values, noisy_values
 
 from .config import require_positive
-from .training import Metrics, run_training
+from .training import Metrics, run_training, write_weights
 
 _TRAINING, _VALIDATION = range(2)  # Separate streams of problems.
 
@@ -111,7 +110,5 @@ def evolve(
         validate=validate,
         validate_every=config.validate_every,
     )
-    if workdir.is_writer:
-        path = workdir.path / f"{kind}.safetensors"
-        save_weights(path, trained.state[0], kind=kind, settings={})
+    write_weights(workdir, f"{kind}.safetensors", trained.state[0], kind=kind)
     workdir.write_results({"round": trained.round, "validation": validate(trained.state)})

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
+from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, meet_hosts
 from zo_l2l_jax.runtime.workdir import Workdir
 
@@ -31,6 +32,12 @@ class Trained(NamedTuple):
     state: Any
     round: int
     history: list[dict[str, float]]
+
+
+def write_weights(workdir: Workdir, name: str, params: Any, *, kind: str) -> None:
+    """Saves a network that has no settings, on the host that writes."""
+    if workdir.is_writer:
+        save_weights(workdir.path / name, params, kind=kind, settings={})
 
 
 def run_training(
