@@ -7,14 +7,17 @@ Each attack on each image is saved under --workdir when it ends, and is never ru
 
 import contextlib
 import functools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from absl import app, flags
 
 import zo_l2l_jax as zo
 from benchmarks.attack import attack_problems
+from benchmarks.attack.attack_white_box import fast_minimum_norm
 from benchmarks.attack.hub_victims import hub_victim
 from benchmarks.attack.label_peers import SIZES, Finished, Meter, kept, run_peer, tuned_size
 from zo_l2l_jax.optimizers.walker.optimizer import walker
@@ -26,7 +29,7 @@ class Study(NamedTuple):
     victim: str
     budget: int
     num_images: int = 50
-    peers: tuple[str, ...] = tuple(SIZES)
+    peers: Mapping[str, tuple[int, ...]] = SIZES  # With the sampling sizes to choose among.
     epsilon: float | None = None
 
 
@@ -35,8 +38,10 @@ STUDIES = {
     "mnist-4200": Study("mnist", 4200),
     "cifar10-1000": Study("cifar10", 1000),
     "cifar10-4200": Study("cifar10", 4200),
-    "cifar10-linf": Study("cifar10", 1000, peers=("HopSkipJump",), epsilon=8 / 255),
-    "resnet50": Study("microsoft/resnet-50", 1000, 12, ("HopSkipJump",)),
+    "cifar10-linf": Study(
+        "cifar10", 1000, peers={"HopSkipJump": SIZES["HopSkipJump"]}, epsilon=8 / 255
+    ),
+    "resnet50": Study("microsoft/resnet-50", 1000, 12, {"HopSkipJump": (10, 30, 100)}),
 }
 _OURS = ("walker", "hand-set")
 _NUM_VALIDATION = 4
@@ -49,16 +54,17 @@ class Problems(NamedTuple):
     classes: int
     test: list[tuple[np.ndarray, int]]
     validation: list[tuple[np.ndarray, int]]
+    victim: Any  # The differentiable form, if there is one.
 
 
 def load_problems(study: Study, data_dir: str | None, photos_dir: str | None) -> Problems:
     if "/" not in study.victim:
-        scores, images, labels, _ = attack_problems.shipped_victim(study.victim, data_dir)
+        scores, images, labels, victim = attack_problems.shipped_victim(study.victim, data_dir)
     elif photos_dir:
         scores, pixels, labels = hub_victim(study.victim, photos_dir)
         images = pixels / np.float32(255)
         right = scores(images).argmax(axis=1) == labels
-        images, labels = images[right], labels[right]
+        images, labels, victim = images[right], labels[right], None
     else:
         raise app.UsageError("This study needs --photos_dir.")
     pairs = list(zip(images, labels.tolist(), strict=True))
@@ -67,6 +73,7 @@ def load_problems(study: Study, data_dir: str | None, photos_dir: str | None) ->
         scores(images[:1]).shape[1],
         pairs[: study.num_images],
         pairs[-_NUM_VALIDATION:],
+        victim,
     )
 
 
@@ -83,6 +90,12 @@ def run_ours(name: str, predict: Any, meter: Meter, study: Study, index: int) ->
             optimizer=walker(None) if name == "hand-set" else None,
         )
     return meter.outcome()
+
+
+def run_white_box(problems: Problems) -> list[float]:
+    """About the least L2 distortions that any attack could find."""
+    search = jax.jit(functools.partial(fast_minimum_norm, problems.victim, norm="l2"))
+    return [float(search(image, label)) for image, label in problems.test]
 
 
 def run_study(folder: Path, study: Study, problems: Problems) -> dict[str, np.ndarray]:
@@ -104,9 +117,12 @@ def run_study(folder: Path, study: Study, problems: Problems) -> dict[str, np.nd
         return np.array([run["distortion"] for run in runs])
 
     rows = {name: distortions(name, 1) for name in _OURS}
-    for name in study.peers:
-        size = tuned_size(name, functools.partial(distortions, name, split="validation"))
+    for name, sizes in study.peers.items():
+        size = tuned_size(sizes, functools.partial(distortions, name, split="validation"))
         rows[f"{name} ({size})"] = distortions(name, size)
+    if problems.victim and not study.epsilon:
+        run = functools.partial(run_white_box, problems)
+        rows["FMN, with gradients"] = np.array(kept(folder / "white-box.json", run))
     return rows
 
 

@@ -98,7 +98,7 @@ def table_row(folder: Path, problem: Problem) -> list[str]:
     def peer(size: int, split: str = "validation") -> np.ndarray:
         return distortions(f"{split}-peer-{size}", functools.partial(problem.peer, split, size))
 
-    size = tuned_size("HopSkipJump", peer, _SIZES)
+    size = tuned_size(_SIZES, peer)
     own, other = distortions("test-ours", lambda: problem.ours("test")), peer(size, "test")
     row = [f"{np.isfinite(each).mean():.0%} | {np.median(each):.3f}" for each in (own, other)]
     row += [str(size), f"{np.sum(own < other)} of {len(own)}"]

@@ -15,7 +15,11 @@ from zo_l2l_jax.core.files import write_atomically
 FORMAT_VERSION = 1
 # The sampling sizes among which validation chooses: HopSkipJump's probes in its first round,
 # Sign-OPT's probes a round, and the side of GeoDA's block of frequencies.
-SIZES = {"HopSkipJump": (10, 30, 100), "Sign-OPT": (20, 60, 200), "GeoDA": (8, 14, 24)}
+SIZES = {
+    "HopSkipJump": (3, 10, 30, 100),
+    "Sign-OPT": (20, 60, 200, 600),
+    "GeoDA": (3, 5, 8, 14, 24),
+}
 
 
 class Finished(Exception):
@@ -105,6 +109,6 @@ def kept(path: Path, run: Callable[[], Any]) -> Any:
     return json.loads(path.read_bytes())["run"]
 
 
-def tuned_size(name: str, validate: Callable[[int], np.ndarray], sizes: Any = None) -> int:
+def tuned_size(sizes: Iterable[int], validate: Callable[[int], np.ndarray]) -> int:
     """The size with the least geometric mean of the distortions. A failure counts as 1,000."""
-    return min(sizes or SIZES[name], key=lambda size: np.log(validate(size).clip(max=1e3)).mean())
+    return min(sizes, key=lambda size: np.log(validate(size).clip(max=1e3)).mean())
