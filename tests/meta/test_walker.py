@@ -5,7 +5,7 @@ import pytest
 
 from zo_l2l_jax.meta.walker import alignment, boundary_normals
 from zo_l2l_jax.optimizers.walker.network import Style, choose_style, init_network
-from zo_l2l_jax.optimizers.walker.probes import draw
+from zo_l2l_jax.optimizers.walker.probes import broadened, draw
 
 KEY = jax.random.key(0)
 SHAPE = (8, 8, 3)
@@ -44,3 +44,10 @@ def test_training_starts_from_the_hand_set_style():
     untrained = jax.jit(choose_style)(init_network(KEY, 4), picture)
     for own, hand_set in zip(untrained, choose_style(None, picture), strict=True):
         np.testing.assert_allclose(own, hand_set, rtol=1e-5)
+
+
+def test_probes_come_to_weigh_all_waves_alike():
+    style = choose_style(None, jnp.zeros((32, 32, 3)))
+    np.testing.assert_allclose(broadened(style, 0.0).waves, style.waves)
+    assert style.waves.min() < 0.2
+    np.testing.assert_allclose(broadened(style, 100.0).waves, 1, atol=0.02)

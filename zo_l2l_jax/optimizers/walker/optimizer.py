@@ -47,12 +47,13 @@ class Walker:
         nothing, never = jnp.zeros_like(clean), jnp.float32(jnp.inf)
         start = walk.start_at(nothing, self.threat)
         params = self.params if min(clean.shape[:2]) >= _LEAST_PICTURE else None
-        style = choose_style(params, clean) if probes.is_picture(clean.shape) else None
+        style = choose_style(params, clean) if probes.has_neighbours(clean.shape) else None
         return State(clean, never, clean, key, jnp.int32(0), start, nothing, clean, style)
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
         key, probe_key, scout_key = jax.random.split(state.key, 3)
-        probe = probes.draw(probe_key, state.style, self._weights(state))
+        style = state.style and probes.broadened(state.style, state.steps / state.clean.size)
+        probe = probes.draw(probe_key, style, self._weights(state))
         change = walk.propose(state.walk, probe, self._left(state), state.clean, self.threat)
         scout = self._scout(state, probe, scout_key)
         query = self.valid(jnp.where(self._is_walking(state), state.clean + change, scout))

@@ -8,11 +8,17 @@ from zo_l2l_jax.optimizers.walker.network import Style
 from zo_l2l_jax.optimizers.walker.rays import rms
 
 _MOST_COLOURS = 4
+_BROADENING = 2.0
 
 
-def is_picture(shape: tuple[int, ...]) -> bool:
+def has_neighbours(shape: tuple[int, ...]) -> bool:
     """Whether neighbouring values of a unit image are related."""
     return min(shape[:2]) > 1 and shape[2] <= _MOST_COLOURS
+
+
+def broadened(style: Style, answers_per_value: jax.Array) -> Style:
+    """Evens out the waves, since the answers so far have told most about the strongest ones."""
+    return style._replace(waves=style.waves ** (1 / (1 + _BROADENING * answers_per_value)))
 
 
 def draw(key: jax.Array, style: Style | None, weights: jax.Array) -> jax.Array:

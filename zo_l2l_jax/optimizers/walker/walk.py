@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.walker.rays import change_along, direction_of, rms
 
-_RATE, _DELAY, _LAST_RATE = 2.2, 10, 0.12
-_WIDTH, _WIDEST = 3.0, 0.8  # Of a probe: in turns of one step, and beside the direction.
-_TRACKING, _HURRY, _LONGEST_STRIDE = 0.5, 2.0, 0.2
+_RATE, _DELAY, _LAST_RATE = 1.4, 10, 0.3
+_WIDTH, _WIDEST = 8.0, 0.8  # Of a probe: in turns of one step, and beside the direction.
+_TRACKING, _HURRY, _LONGEST_STRIDE = 1.0, 2.0, 0.2
 _HARDNESS = 4.0  # The direction's size. Under L-infinity it says how many values are at the radius.
 _PATIENCE, _ASTRAY = 12, 1.3
 
