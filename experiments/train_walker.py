@@ -14,27 +14,48 @@ from zo_l2l_jax.data import load_dataset
 from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
 from zo_l2l_jax.models.hub import load_hub_model
 from zo_l2l_jax.optimizers.walker.network import Params, init_network
+from zo_l2l_jax.optimizers.walker.sketch import init_sketcher
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import find_victim, load_photos
 from .runtime.config import require_positive
 from .runtime.launch import launch
-from .runtime.training import Metrics, run_training, write_weights
+from .runtime.training import Metrics, Trained, run_training, write_weights
 
 State = tuple[Params, Any]
-Examples = tuple[Any, Any]  # Pictures, and the boundary's normal at each.
+Examples = dict[str, tuple[Any, Any]]  # By source: pictures, and the boundary's normal at each.
 
 
 def main(config: ConfigDict, workdir: Workdir) -> None:
     """Writes `walker.safetensors`, which `zo.pretrained` loads by its path."""
     require_positive(config, "num_images", "batch_size", "num_photos", "width", "num_probes")
     require_positive(config, "num_rounds", "updates_per_round", "learning_rate")
-    examples = _load_examples(config)
-    num_updates = config.num_rounds * config.updates_per_round
+    require_positive(config, "sketch.num_images", "sketch.num_rounds")
+    examples, for_sketches = _load_examples(config)
+    key = jax.random.key(config.seed)
+
+    params = init_network(key, config.width)
+    first = _train(config, workdir, "walker", params, examples, config.num_rounds)
+    params = first.state[0] | {"sketch": init_sketcher(key)}
+    examples |= for_sketches
+    second = _train(config, workdir, "sketch", params, examples, config.sketch.num_rounds)
+    write_weights(workdir, "walker.safetensors", second.state[0], kind="walker")
+    workdir.write_results({"history": first.history, "sketch_history": second.history})
+
+
+def _train(
+    config: ConfigDict,
+    workdir: Workdir,
+    stage: str,
+    params: Params,
+    examples: Examples,
+    num_rounds: int,
+) -> Trained:
+    num_updates = num_rounds * config.updates_per_round
     adam = optax.adam(optax.cosine_decay_schedule(config.learning_rate, num_updates))
 
     @jax.jit
-    def descend(state: State, batch: dict[str, Examples], key: jax.Array) -> tuple[State, Metrics]:
+    def descend(state: State, batch: Examples, key: jax.Array) -> tuple[State, Metrics]:
         def loss(params: Params) -> tuple[Any, Metrics]:
             parts = {n: probe_loss(params, *batch[n], key, config.num_probes) for n in batch}
             return sum(parts.values()), parts
@@ -54,24 +75,26 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
             losses.append(parts)
         return state, {f"loss/{n}": np.mean([parts[n] for parts in losses]) for n in examples}
 
-    params = init_network(jax.random.key(config.seed), config.width)
-    start = params, adam.init(params)
-    trained = run_training(workdir, "walker", start, advance, num_rounds=config.num_rounds)
-    write_weights(workdir, "walker.safetensors", trained.state[0], kind="walker")
-    workdir.write_results({"history": trained.history})
+    return run_training(workdir, stage, (params, adam.init(params)), advance, num_rounds=num_rounds)
 
 
-def _load_examples(config: ConfigDict) -> dict[str, Examples]:
-    photos, sources = load_photos(config.photos_dir, config.num_photos), {}
-    for name in ("mnist", "cifar10"):
-        part = config[name]
-        victim = find_victim(config.victims_dir, part.victim)
+def _load_examples(config: ConfigDict) -> tuple[Examples, Examples]:
+    """Those of the first stage, and those that replace some of them in the second."""
+
+    def small(name: str, victim: str, count: int) -> tuple[Any, np.ndarray]:
+        model, part = find_victim(config.victims_dir, victim), config[name]
         images = load_dataset(name, "train", source=part.source, folder=part.dir).images
-        sources[name] = victim, images[: config.num_images] / np.float32(255)
+        return model, images[:count] / np.float32(255)
+
+    def with_normals(**sources: tuple[Any, np.ndarray]) -> Examples:
+        return {name: (source[1], boundary_normals(*source)) for name, source in sources.items()}
+
+    photos = load_photos(config.photos_dir, config.num_photos)
+    first = {n: small(n, config[n].victim, config.num_images) for n in ("mnist", "cifar10")}
+    second = small("cifar10", config.sketch.victim, config.sketch.num_images)
     model = load_hub_model(config.model)
-    fitted = np.stack([model.fit(np.array(photo)) for photo in photos])
-    sources["photos"] = model, fitted / np.float32(255)
-    return {name: (source[1], boundary_normals(*source)) for name, source in sources.items()}
+    fitted = np.stack([model.fit(np.array(photo)) for photo in photos]) / np.float32(255)
+    return with_normals(**first, photos=(model, fitted)), with_normals(cifar10=second)
 
 
 if __name__ == "__main__":

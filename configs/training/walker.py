@@ -25,4 +25,6 @@ def get_config() -> ConfigDict:
     config.num_rounds = 20
     config.updates_per_round = 40
     config.learning_rate = 0.01
+    # A second stage adds the sketches. They need a better classifier than the waves do.
+    config.sketch = {"victim": "cifar10_c", "num_images": 4000, "num_rounds": 50}
     return config

@@ -15,8 +15,9 @@ def test_a_short_run_learns_what_a_model_reads_and_writes_weights(tmp_path, monk
     normals = np.pad(random.normal(size=(20, 6, 6, 1)), [(0, 0), (5, 5), (5, 5), (0, 0)])
     normals = np.float32(normals / np.sqrt(np.sum(normals**2, axis=(1, 2, 3), keepdims=True)))
     examples = {"mnist": (pictures[1:], normals[1:])}
-    monkeypatch.setattr(train_walker, "_load_examples", lambda _: examples)
-    config = load_config("walker", {"num_rounds": "2", "batch_size": "4", "num_probes": "100"})
+    monkeypatch.setattr(train_walker, "_load_examples", lambda _: (examples, {}))
+    fields = {"num_rounds": "1", "sketch.num_rounds": "1", "batch_size": "4", "num_probes": "100"}
+    config = load_config("walker", fields)
     run_in(Workdir(tmp_path, "train_walker", config), train_walker.main, config)
 
     def predict(batch):

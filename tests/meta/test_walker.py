@@ -4,19 +4,23 @@ import numpy as np
 import pytest
 
 from zo_l2l_jax.meta.walker import alignment, boundary_normals
-from zo_l2l_jax.optimizers.walker.network import Style, choose_style, init_network
+from zo_l2l_jax.optimizers.walker.network import Style, choose_style, init_network, with_sketches
 from zo_l2l_jax.optimizers.walker.probes import broadened, draw
+from zo_l2l_jax.optimizers.walker.sketch import init_sketcher, look
 
 KEY = jax.random.key(0)
 SHAPE = (8, 8, 3)
 
 
-@pytest.mark.parametrize("num_probes", [50, 2000])
-def test_the_alignment_is_that_of_simulated_answers(num_probes):
+@pytest.mark.parametrize(("num_probes", "sketches"), [(50, False), (2000, False), (200, True)])
+def test_the_alignment_is_that_of_simulated_answers(num_probes, sketches):
     random = np.random.default_rng(0)
     normal = np.float32(random.normal(size=SHAPE))
     normal /= np.linalg.norm(normal)
     style = Style(*(np.float32(random.uniform(0.2, 1, s)) for s in ((8, 8, 1), (2, 8, 8))))
+    if sketches:
+        picture, params = np.float32(random.uniform(size=SHAPE)), {"sketch": init_sketcher(KEY)}
+        style = jax.jit(with_sketches)(style, params, picture)
 
     def simulated(key):
         keys = jax.random.split(key, num_probes)
@@ -51,3 +55,15 @@ def test_probes_come_to_weigh_all_waves_alike():
     np.testing.assert_allclose(broadened(style, 0.0).waves, style.waves)
     assert style.waves.min() < 0.2
     np.testing.assert_allclose(broadened(style, 100.0).waves, 1, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("shape", "has_sketches"), [((17, 35, 3), True), ((17, 35, 1), False), ((17, 65, 3), False)]
+)
+def test_small_colour_pictures_of_any_shape_get_sketches(shape, has_sketches):
+    def probe(picture):
+        levels = look(init_sketcher(KEY), picture)
+        assert bool(levels) == has_sketches
+        return draw(KEY, choose_style(None, picture)._replace(levels=levels), picture)
+
+    assert jax.eval_shape(probe, jnp.ones(shape)).shape == shape

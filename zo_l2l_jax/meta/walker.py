@@ -13,8 +13,8 @@ import numpy as np
 
 from zo_l2l_jax.attacks.domain import Domain
 from zo_l2l_jax.models.surrogate import Surrogate
-from zo_l2l_jax.optimizers.walker.network import Params, Style, choose_style
-from zo_l2l_jax.optimizers.walker.probes import render
+from zo_l2l_jax.optimizers.walker.network import Params, Style, choose_style, with_sketches
+from zo_l2l_jax.optimizers.walker.probes import draw_amounts, render
 
 
 def boundary_normals(model: Any, pictures: np.ndarray) -> np.ndarray:
@@ -29,10 +29,10 @@ def boundary_normals(model: Any, pictures: np.ndarray) -> np.ndarray:
 
 def alignment(style: Style, normal: jax.Array, key: jax.Array, num_probes: float) -> jax.Array:
     """The squared cosine between a unit `normal` and its estimate from that many answers."""
-    amounts = jax.random.normal(key, (normal.shape[2], *style.waves.shape[1:]))
+    amounts = draw_amounts(key, style, normal.shape[2], jax.random.normal)
     probe, to_amounts = jax.vjp(lambda each: render(style, each), amounts)
     (sensed,) = to_amounts(normal)
-    signal = jnp.sum(sensed**2)
+    signal = sum(jnp.sum(each**2) for each in sensed)
     mean_estimate = jnp.sum(render(style, sensed) ** 2) / signal
     return signal / (mean_estimate + jnp.pi / 2 * jnp.sum(probe**2) / num_probes)
 
@@ -43,6 +43,7 @@ def probe_loss(
     """The mean logarithm of the factor by which the estimates lengthen the way to the boundary."""
 
     def loss(picture: jax.Array, normal: jax.Array, key: jax.Array) -> jax.Array:
-        return -0.5 * jnp.log(alignment(choose_style(params, picture), normal, key, num_probes))
+        style = with_sketches(choose_style(params, picture), params, picture)
+        return -0.5 * jnp.log(alignment(style, normal, key, num_probes))
 
     return jax.vmap(loss)(pictures, normals, jax.random.split(key, len(pictures))).mean()

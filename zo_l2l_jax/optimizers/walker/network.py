@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.optimizers.walker.sketch import Level, look
+
 Params = dict[str, Any]
 
 _MOST_FREQUENCIES = 128  # Along an axis. Finer detail costs time, and matters little to a model.
@@ -21,6 +23,7 @@ class Style(NamedTuple):
 
     pixels: jax.Array  # H x W x 1.
     waves: jax.Array  # 2 x U x V: of the brightness, and of the differences between channels.
+    levels: tuple[Level, ...] = ()  # Of the sketches.
 
 
 def init_network(key: jax.Array, width: int) -> Params:
@@ -56,6 +59,11 @@ def choose_style(params: Params | None, picture: jax.Array) -> Style:
         _correction(params, "pixel", _pixel_features(picture) + kind),
         waves * jnp.moveaxis(_correction(params, "wave", of_waves + kind), -1, 0),
     )
+
+
+def with_sketches(style: Style, params: Params | None, picture: jax.Array) -> Style:
+    """Adds sketches of `picture`, if the weights have that network."""
+    return style._replace(levels=look((params or {}).get("sketch"), picture))
 
 
 def _pixel_features(picture: jax.Array) -> list[Any]:

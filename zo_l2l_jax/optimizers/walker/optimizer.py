@@ -13,7 +13,7 @@ from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.walker import probes, walk
-from zo_l2l_jax.optimizers.walker.network import Params, Style, choose_style
+from zo_l2l_jax.optimizers.walker.network import Params, Style, choose_style, with_sketches
 from zo_l2l_jax.optimizers.walker.rays import rms
 
 _FAINTEST, _GROWTH, _GROWING_STEPS = 0.01, 1.25, 22
@@ -46,14 +46,13 @@ class Walker:
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         nothing, never = jnp.zeros_like(clean), jnp.float32(jnp.inf)
         start = walk.start_at(nothing, self.threat)
-        params = self.params if min(clean.shape[:2]) >= _LEAST_PICTURE else None
-        style = choose_style(params, clean) if probes.has_neighbours(clean.shape) else None
+        is_picture = probes.has_neighbours(clean.shape)
+        style = choose_style(self._params_for(clean), clean) if is_picture else None
         return State(clean, never, clean, key, jnp.int32(0), start, nothing, clean, style)
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
         key, probe_key, scout_key = jax.random.split(state.key, 3)
-        style = state.style and probes.broadened(state.style, state.steps / state.clean.size)
-        probe = probes.draw(probe_key, style, self._weights(state))
+        probe = probes.draw(probe_key, self._style(state), self._weights(state))
         change = walk.propose(state.walk, probe, self._left(state), state.clean, self.threat)
         scout = self._scout(state, probe, scout_key)
         query = self.valid(jnp.where(self._is_walking(state), state.clean + change, scout))
@@ -80,6 +79,16 @@ class Walker:
         """The query that the model will get for `image`."""
         snap = self.conditions.snap
         return jnp.clip(image, 0, 1) if snap is None else snap(image[None])[0]
+
+    def _params_for(self, image: jax.Array) -> Params | None:
+        return self.params if min(image.shape[:2]) >= _LEAST_PICTURE else None
+
+    def _style(self, state: State) -> Style | None:
+        """Sketches are of the best query, since the boundary's normal is wanted there."""
+        if state.style is None:
+            return None
+        style = probes.broadened(state.style, state.steps / state.clean.size)
+        return with_sketches(style, self._params_for(state.x), state.x)
 
     def _is_walking(self, state: State) -> jax.Array:
         return state.distortion < jnp.inf

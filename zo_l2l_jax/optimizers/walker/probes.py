@@ -1,4 +1,6 @@
-"""Random probes: waves in a picture's style, or white noise on anything else."""
+"""Random probes: waves and sketches in a picture's style, or white noise on anything else."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +8,10 @@ import numpy as np
 
 from zo_l2l_jax.optimizers.walker.network import Style
 from zo_l2l_jax.optimizers.walker.rays import rms
+from zo_l2l_jax.optimizers.walker.sketch import sketch, stroke_shapes
 
 _MOST_COLOURS = 4
-_BROADENING = 2.0
+_BROADENING = 6.0
 
 
 def has_neighbours(shape: tuple[int, ...]) -> bool:
@@ -22,21 +25,39 @@ def broadened(style: Style, answers_per_value: jax.Array) -> Style:
 
 
 def draw(key: jax.Array, style: Style | None, weights: jax.Array) -> jax.Array:
-    """A probe with a root mean square of 1, weighted value by value."""
+    """A probe with a root mean square of 1, weighted value by value.
+
+    A sketch has its own emphasis, and heeds only the weights that are zero.
+    """
     if style is None:
-        noise = jax.random.normal(key, weights.shape, jnp.float32)
+        noise = weights * jax.random.normal(key, weights.shape, jnp.float32)
     else:
-        shape = (weights.shape[2], *style.waves.shape[1:])
-        noise = render(style, jax.random.uniform(key, shape, jnp.float32, -1, 1))
-    return weights * noise / rms(weights * noise)
+        style = style._replace(pixels=style.pixels * weights / rms(weights))
+        noise = (weights > 0) * render(style, draw_amounts(key, style, weights.shape[2], _uniform))
+    return noise / rms(noise)
 
 
-def render(style: Style, amounts: jax.Array) -> jax.Array:
-    """The H x W x C picture of these C x U x V amounts of each wave. It is linear in them."""
-    brightness = amounts.mean(axis=0)
-    waves = style.waves[0] * brightness + style.waves[1] * (amounts - brightness)
+def draw_amounts(
+    key: jax.Array, style: Style, channels: int, sample: Callable[..., jax.Array]
+) -> list[jax.Array]:
+    """C x U x V amounts of each wave, and then those of each level's strokes."""
+    shapes = enumerate(stroke_shapes(style.levels))
+    strokes = [sample(jax.random.fold_in(key, index), shape) for index, shape in shapes]
+    return [sample(key, (channels, *style.waves.shape[1:])), *strokes]
+
+
+def render(style: Style, amounts: list[jax.Array]) -> jax.Array:
+    """The H x W x C picture of these amounts. It is linear in them."""
+    of_waves, *of_strokes = amounts
+    brightness = of_waves.mean(axis=0)
+    waves = style.waves[0] * brightness + style.waves[1] * (of_waves - brightness)
     rows, columns = map(_cosines, style.pixels.shape[:2], waves.shape[1:])
-    return style.pixels * jnp.einsum("cuv,hu,wv->hwc", waves, rows, columns)
+    painted = style.pixels * jnp.einsum("cuv,hu,wv->hwc", waves, rows, columns)
+    return painted + sketch(style.levels, of_strokes)
+
+
+def _uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    return jax.random.uniform(key, shape, jnp.float32, -1, 1)
 
 
 def _cosines(size: int, count: int) -> np.ndarray:
