@@ -6,21 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import skimage.data
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.meta.evolution import rehearse
+from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.optimizers.attacker import search
 from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
 from zo_l2l_jax.optimizers.general import network
 from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.paper.lstm import init_lstm
-from zo_l2l_jax.optimizers.walker.optimizer import walker
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.base import FunctionTask
 from zo_l2l_jax.tasks.trajectory import Recipe, rollouts
+from zo_l2l_jax.victims import load_victim
 
 KEY = jax.random.key(0)
 KINDS = {
@@ -109,4 +111,16 @@ def test_the_walker_gets_nearer_than_its_hand_set_probes():
     def least(optimizer):
         return zo.attack(predict, images, [0] * 4, max_queries=300, optimizer=optimizer).distortion
 
-    assert least(None).mean() < 0.7 * least(walker(None)).mean()
+    assert least(None).mean() < 0.7 * least(zo.pretrained("walker", learned=False)).mean()
+
+
+def test_the_walkers_sketches_suit_a_classifier_that_they_were_not_trained_on():
+    crops = [photo[:256:8, :256:8] for photo in (skimage.data.chelsea(), skimage.data.coffee())]
+    pictures = np.stack(crops) / np.float32(255)
+    normals = boundary_normals(load_victim("cifar10"), pictures)
+
+    def loss(**changes):
+        params = optimizer_weights("walker").params | changes
+        return jax.jit(probe_loss)(params, pictures, normals, KEY, 250)
+
+    assert loss() < loss(sketch=None) - 0.03

@@ -127,10 +127,11 @@ def as_optimizer(search: Callable[[Conditions], Any]) -> Optimizer:
 
 
 @memoized
-def walker(params: Params | None) -> Optimizer:
+def walker(params: Params | None, *, learned: bool = True) -> Optimizer:
     """An attack that asks for one unit image a step, and is told whether it fooled the model.
 
     Args:
       params: trained weights, or None for the same walk with hand-set probes.
+      learned: False leaves the weights unused, for a model that is no convolutional network.
     """
-    return as_optimizer(functools.partial(Walker, params=params))
+    return as_optimizer(functools.partial(Walker, params=params if learned else None))
