@@ -3,6 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import zo_l2l_jax as zo
+from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.meta.walker import alignment, boundary_normals
 from zo_l2l_jax.optimizers.walker.network import Style, choose_style, init_network, with_sketches
 from zo_l2l_jax.optimizers.walker.probes import broadened, draw
@@ -67,3 +69,12 @@ def test_small_colour_pictures_of_any_shape_get_sketches(shape, has_sketches):
         return draw(KEY, choose_style(None, picture)._replace(levels=levels), picture)
 
     assert jax.eval_shape(probe, jnp.ones(shape)).shape == shape
+
+
+@pytest.mark.parametrize(("budget", "is_learned"), [(1000, True), (4200, False)])
+def test_a_budget_of_many_answers_for_each_value_gets_the_hand_set_probes(budget, is_learned):
+    def style(budget):
+        walker = zo.pretrained("walker").prepare(None, Conditions(budget=budget))
+        return walker.init(KEY, jnp.zeros((28, 28, 1))).style
+
+    assert bool((jax.jit(style)(budget).pixels != 1).any()) == is_learned

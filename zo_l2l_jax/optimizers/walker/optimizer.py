@@ -18,6 +18,7 @@ from zo_l2l_jax.optimizers.walker.rays import rms
 
 _FAINTEST, _GROWTH, _GROWING_STEPS = 0.01, 1.25, 22
 _LEAST_PICTURE = 16  # A shorter side is unlike anything that the network was trained on.
+_MOST_ANSWERS = 3  # For each value. With more in the budget, unbiased probes end nearer.
 
 
 class State(NamedTuple):
@@ -81,7 +82,12 @@ class Walker:
         return jnp.clip(image, 0, 1) if snap is None else snap(image[None])[0]
 
     def _params_for(self, image: jax.Array) -> Params | None:
-        return self.params if min(image.shape[:2]) >= _LEAST_PICTURE else None
+        if self.params is None or min(image.shape[:2]) < _LEAST_PICTURE:
+            return None
+        # The budget may be traced. Weights of zero give the hand-set probes.
+        budget = self.conditions.budget
+        is_tight = budget is None or budget <= _MOST_ANSWERS * image.size
+        return jax.tree.map(lambda weights: weights * is_tight, self.params)
 
     def _style(self, state: State) -> Style | None:
         """Sketches are of the best query, since the boundary's normal is wanted there."""
