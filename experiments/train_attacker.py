@@ -14,8 +14,8 @@ from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.data import load_dataset
 from zo_l2l_jax.meta import attacker as meta
-from zo_l2l_jax.optimizers.attacker.network import Params
-from zo_l2l_jax.optimizers.attacker.search import init_params
+from zo_l2l_jax.optimizers.attack.min_distortion.network import Params
+from zo_l2l_jax.optimizers.attack.min_distortion.search import init_params
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import find_victim

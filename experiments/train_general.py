@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.optimizers.general.network import Params, init_params
-from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
+from zo_l2l_jax.optimizers.minimize.general.network import Params, init_params
+from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.analytic import Problem, sample_problem
 

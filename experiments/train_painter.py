@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from PIL import Image
 
 from zo_l2l_jax.meta.painter import palette_gradient
-from zo_l2l_jax.optimizers.painter.network import Params, init_network
+from zo_l2l_jax.optimizers.attack.fixed_radius.network import Params, init_network
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import load_photos

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.optimizers.quadratic.network import Params, init_params
-from zo_l2l_jax.optimizers.quadratic.optimizer import quadratic_optimizer
+from zo_l2l_jax.optimizers.minimize.quadratic.network import Params, init_params
+from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.analytic import Problem
 from zo_l2l_jax.tasks.small_problems import sample_small_problem

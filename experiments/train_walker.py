@@ -13,8 +13,8 @@ from ml_collections import ConfigDict
 from zo_l2l_jax.data import load_dataset
 from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
 from zo_l2l_jax.models.hub import load_hub_model
-from zo_l2l_jax.optimizers.walker.network import Params, init_network
-from zo_l2l_jax.optimizers.walker.sketch import init_sketcher
+from zo_l2l_jax.optimizers.attack.boundary_walk.network import Params, init_network
+from zo_l2l_jax.optimizers.attack.boundary_walk.sketch import init_sketcher
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import find_victim, load_photos

@@ -20,7 +20,7 @@ from benchmarks.attack import attack_problems
 from benchmarks.attack.attack_white_box import fast_minimum_norm
 from benchmarks.attack.hub_victims import hub_victim
 from benchmarks.attack.label_peers import SIZES, Finished, Meter, kept, run_peer, tuned_size
-from zo_l2l_jax.optimizers.walker.optimizer import walker
+from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import walker
 
 
 class Study(NamedTuple):

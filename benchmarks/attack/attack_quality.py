@@ -24,7 +24,7 @@ from benchmarks.attack.attack_metrics import distortion_ratio, success_rate
 from benchmarks.attack.attack_problems import Problems
 from benchmarks.attack.attack_white_box import fast_minimum_norm
 from zo_l2l_jax.core.files import local_path, write_atomically
-from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
 from zo_l2l_jax.runtime import plot_style as style
 from zo_l2l_jax.runtime.program import one_line_errors
 

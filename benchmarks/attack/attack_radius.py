@@ -22,7 +22,7 @@ from benchmarks.attack.hub_victims import hub_victim
 from benchmarks.attack.referee import Goal, Referee, ours, square
 from zo_l2l_jax.core.files import write_atomically
 from zo_l2l_jax.models.hub import load_hub_model
-from zo_l2l_jax.optimizers.painter.optimizer import painter
+from zo_l2l_jax.optimizers.attack.fixed_radius.optimizer import painter
 
 FORMAT_VERSION = 1
 _SURROGATE = "hf:timm/resnet18.a1_in1k"

@@ -10,9 +10,9 @@ import zo_l2l_jax as zo
 from benchmarks.minimize.peers import Solver
 from benchmarks.minimize.s2mpj_problems import Problem
 from zo_l2l_jax.minimization.choice import default_name
-from zo_l2l_jax.optimizers.general.network import init_params
-from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
-from zo_l2l_jax.optimizers.quadratic.optimizer import quadratic_optimizer
+from zo_l2l_jax.optimizers.minimize.general.network import init_params
+from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
+from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
 
 
 @functools.cache

@@ -14,9 +14,9 @@ from jax.flatten_util import ravel_pytree
 
 from benchmarks.minimize.s2mpj_problems import Problem
 from zo_l2l_jax.minimization.space import make_space
-from zo_l2l_jax.optimizers.quadratic import network
-from zo_l2l_jax.optimizers.quadratic.state import Limits, start
-from zo_l2l_jax.optimizers.quadratic.update import update
+from zo_l2l_jax.optimizers.minimize.quadratic import network
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, start
+from zo_l2l_jax.optimizers.minimize.quadratic.update import update
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 
 _TOL = 1e-8

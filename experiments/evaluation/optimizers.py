@@ -6,7 +6,7 @@ import optax
 from ml_collections import ConfigDict
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.trajectory import Recipe
 

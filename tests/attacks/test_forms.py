@@ -16,7 +16,7 @@ from tests.attacks.models import (
     run,
     softmax,
 )
-from zo_l2l_jax.attacks.domain import infer_domain
+from zo_l2l_jax.inputs.domain import infer_domain
 
 
 def test_normalised_float64_nchw_images_are_attacked_like_unit_ones():

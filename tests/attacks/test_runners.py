@@ -25,12 +25,12 @@ from tests.attacks.models import (
     run,
 )
 from zo_l2l_jax.attacks.case import Case
-from zo_l2l_jax.attacks.domain import infer_domain
 from zo_l2l_jax.attacks.examiner import Examiner
 from zo_l2l_jax.attacks.goal import Goal
 from zo_l2l_jax.attacks.job import Attack
 from zo_l2l_jax.attacks.runners import search_all
 from zo_l2l_jax.core.norms import NORMS
+from zo_l2l_jax.inputs.domain import infer_domain
 from zo_l2l_jax.models.model import Model
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.attacks.domain import infer_domain
+from zo_l2l_jax.inputs.domain import infer_domain
 from zo_l2l_jax.models.surrogate import Surrogate
 
 RNG = np.random.default_rng(0)

@@ -3,7 +3,7 @@ import numpy as np
 import zo_l2l_jax as zo
 from experiments import train_walker
 from experiments.runtime.config import load_config
-from zo_l2l_jax.optimizers.walker.optimizer import walker
+from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import walker
 from zo_l2l_jax.runtime.program import run_in
 from zo_l2l_jax.runtime.workdir import Workdir
 

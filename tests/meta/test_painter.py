@@ -3,7 +3,7 @@ import numpy as np
 import optax
 
 from zo_l2l_jax.meta.painter import palette_gradient
-from zo_l2l_jax.optimizers.painter.network import draw_textures, init_network
+from zo_l2l_jax.optimizers.attack.fixed_radius.network import draw_textures, init_network
 
 
 def test_two_textures_learn_the_two_changes_that_move_a_linear_feature_most():

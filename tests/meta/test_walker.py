@@ -6,9 +6,14 @@ import pytest
 import zo_l2l_jax as zo
 from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.meta.walker import alignment, boundary_normals
-from zo_l2l_jax.optimizers.walker.network import Style, choose_style, init_network, with_sketches
-from zo_l2l_jax.optimizers.walker.probes import broadened, draw
-from zo_l2l_jax.optimizers.walker.sketch import init_sketcher, look
+from zo_l2l_jax.optimizers.attack.boundary_walk.network import (
+    Style,
+    choose_style,
+    init_network,
+    with_sketches,
+)
+from zo_l2l_jax.optimizers.attack.boundary_walk.probes import broadened, draw
+from zo_l2l_jax.optimizers.attack.boundary_walk.sketch import init_sketcher, look
 
 KEY = jax.random.key(0)
 SHAPE = (8, 8, 3)

@@ -13,10 +13,10 @@ from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.meta.evolution import rehearse
 from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
 from zo_l2l_jax.minimization.job import Minimization
-from zo_l2l_jax.optimizers.attacker import search
-from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
-from zo_l2l_jax.optimizers.general import network
-from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
+from zo_l2l_jax.optimizers.attack.min_distortion import search
+from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.minimize.general import network
+from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.paper.lstm import init_lstm
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.loader import optimizer_weights

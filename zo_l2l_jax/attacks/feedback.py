@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.attacks.domain import Domain
 from zo_l2l_jax.attacks.goal import Goal, Problem
 from zo_l2l_jax.core.optimizer import Conditions
+from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.tasks.attack import START_STD, attack_loss, distortion
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from zo_l2l_jax.attacks.domain import Domain
 from zo_l2l_jax.attacks.readings import Columns
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import Norm
 from zo_l2l_jax.core.threat import Threat, grid_spacing
+from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.tasks.attack import distortion, margin, rival_margins
 
 

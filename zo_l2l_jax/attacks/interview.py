@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from zo_l2l_jax.attacks.case import Case
-from zo_l2l_jax.attacks.domain import Domain
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.models import single_score
 from zo_l2l_jax.models.model import Model
 

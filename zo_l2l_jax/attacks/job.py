@@ -8,13 +8,13 @@ from flax import struct
 
 from zo_l2l_jax.attacks import findings as found
 from zo_l2l_jax.attacks import resolution
-from zo_l2l_jax.attacks.domain import Domain
 from zo_l2l_jax.attacks.feedback import FEEDBACK, Margins
 from zo_l2l_jax.attacks.goal import Goal, Problem
 from zo_l2l_jax.attacks.scores import to_logits
 from zo_l2l_jax.core.compilation import Traced
 from zo_l2l_jax.core.optimizer import Conditions, Optimizer
 from zo_l2l_jax.core.step import Job, Run
+from zo_l2l_jax.inputs.domain import Domain
 
 
 class Batch(NamedTuple):

@@ -20,7 +20,7 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import Norm, norm_named
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, check_pairing
 from zo_l2l_jax.models.surrogate import Surrogate
-from zo_l2l_jax.optimizers.trimmer.optimizer import trimmer
+from zo_l2l_jax.optimizers.attack.tabular.optimizer import trimmer
 from zo_l2l_jax.pretrained.loader import pretrained
 
 _EXAMINERS = {"scores": Examiner, "labels": LabelExaminer}

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from zo_l2l_jax.attacks.case import Case
-from zo_l2l_jax.attacks.domain import Domain
+from zo_l2l_jax.inputs.domain import Domain
 
 _MOST_VALUES = 20_000  # Of all starts of one search, unless there are only two.
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from zo_l2l_jax.attacks import inputs
-from zo_l2l_jax.attacks.domain import Domain, infer_domain
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.inputs.domain import Domain, infer_domain
 from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.model import Model
 
@@ -118,7 +118,7 @@ class Form:
 
     def _tables(self, adapter: Adapter, frame: Any, starts: Any) -> Iterator[Subject]:
         """The model gets frames; or arrays, if it fails on a frame of numbers."""
-        from zo_l2l_jax.tables.table import Table  # It imports pandas.
+        from zo_l2l_jax.inputs.tables.table import Table  # It imports pandas.
 
         table = Table(frame, self.bounds, self.fixed, starts)
         after = self.preprocess or (lambda batch: batch)

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.attacks.domain import infer_domain, looks_channels_first
 from zo_l2l_jax.attacks.labels import check_class_exists
 from zo_l2l_jax.cli.labels import read_labels
 from zo_l2l_jax.cli.pictures import fit_to_model
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import image_folder
 from zo_l2l_jax.data.npz import read_npz
+from zo_l2l_jax.inputs.domain import infer_domain, looks_channels_first
 from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.onnx import OnnxModel
 

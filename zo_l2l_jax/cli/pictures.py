@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.attacks.domain import check_image_size
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.inputs.domain import check_image_size
 from zo_l2l_jax.models.adapter import Adapter
 
 Shape = tuple[int, int, int]

@@ -20,9 +20,9 @@ from zo_l2l_jax.core.norms import L1, L2, Norm
 from zo_l2l_jax.core.optimizer import Conditions, Optimizer
 from zo_l2l_jax.core.step import Job, Run, full_precision
 from zo_l2l_jax.core.threat import Threat
-from zo_l2l_jax.optimizers.attacker import optimizer as attacker
-from zo_l2l_jax.optimizers.attacker.estimator import NUM_PROBES
-from zo_l2l_jax.optimizers.attacker.network import Params
+from zo_l2l_jax.optimizers.attack.min_distortion import optimizer as attacker
+from zo_l2l_jax.optimizers.attack.min_distortion.estimator import NUM_PROBES
+from zo_l2l_jax.optimizers.attack.min_distortion.network import Params
 from zo_l2l_jax.tasks.attack import distortion, rival_margins
 
 _WARM_UP_STEPS = 12  # Losses before it weigh less, or a fast start would crowd out a good end.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.optimizers.painter.network import Params, draw_textures
+from zo_l2l_jax.optimizers.attack.fixed_radius.network import Params, draw_textures
 
 # Maps NHWC pictures to their features, and a function that carries a gradient back to the pictures.
 Features = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]

@@ -11,10 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.attacks.domain import Domain
+from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.models.surrogate import Surrogate
-from zo_l2l_jax.optimizers.walker.network import Params, Style, choose_style, with_sketches
-from zo_l2l_jax.optimizers.walker.probes import draw_amounts, render
+from zo_l2l_jax.optimizers.attack.boundary_walk.network import (
+    Params,
+    Style,
+    choose_style,
+    with_sketches,
+)
+from zo_l2l_jax.optimizers.attack.boundary_walk.probes import draw_amounts, render
 
 
 def boundary_normals(model: Any, pictures: np.ndarray) -> np.ndarray:

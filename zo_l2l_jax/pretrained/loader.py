@@ -6,15 +6,15 @@ from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.optimizer import Optimizer
-from zo_l2l_jax.optimizers.attacker.optimizer import learned_attacker
-from zo_l2l_jax.optimizers.general.optimizer import general_optimizer
-from zo_l2l_jax.optimizers.painter.optimizer import painter
+from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import walker
+from zo_l2l_jax.optimizers.attack.fixed_radius.optimizer import painter
+from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
+from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
+from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
+from zo_l2l_jax.optimizers.minimize.specialized.optimizer import specialized
+from zo_l2l_jax.optimizers.minimize.specialized.scout import Scout
 from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
-from zo_l2l_jax.optimizers.quadratic.optimizer import quadratic_optimizer
-from zo_l2l_jax.optimizers.specialized.frame import Frame
-from zo_l2l_jax.optimizers.specialized.optimizer import specialized
-from zo_l2l_jax.optimizers.specialized.scout import Scout
-from zo_l2l_jax.optimizers.walker.optimizer import walker
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
 

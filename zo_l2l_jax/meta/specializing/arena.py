@@ -11,7 +11,7 @@ from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.meta.specializing.family import Family
 from zo_l2l_jax.meta.specializing.scouting import FittedScout
 from zo_l2l_jax.meta.specializing.trial import MILESTONES, Trial
-from zo_l2l_jax.optimizers.specialized.frame import Frame
+from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 from zo_l2l_jax.pretrained.loader import specialized_optimizer
 from zo_l2l_jax.tasks.trajectory import Recipe
 

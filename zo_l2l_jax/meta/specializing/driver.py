@@ -21,8 +21,8 @@ from zo_l2l_jax.meta.specializing.scouting import FittedScout
 from zo_l2l_jax.meta.specializing.training import FEWEST_RUNS, Training
 from zo_l2l_jax.minimization.driver import whole_number
 from zo_l2l_jax.minimization.space import Space, make_space
-from zo_l2l_jax.optimizers.specialized.frame import Frame
-from zo_l2l_jax.optimizers.specialized.scout import Scout
+from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
+from zo_l2l_jax.optimizers.minimize.specialized.scout import Scout
 from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import build_optimizer
 

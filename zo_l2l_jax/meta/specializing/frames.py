@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from zo_l2l_jax.optimizers.specialized.frame import Frame
+from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 
 MOST_DIRECTIONS = 64
 _SHRINKAGES = np.geomspace(1e-4, 1, 13)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zo_l2l_jax.optimizers.specialized.scout import Scout
+from zo_l2l_jax.optimizers.minimize.specialized.scout import Scout
 
 _KERNEL_WIDTHS = (0.3, 1.0, 3.0, 10.0)  # Beside the median squared distance between two problems.
 _RIDGES = (1e-3, 1e-2, 1e-1, 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 from zo_l2l_jax.meta.specializing import frames
 from zo_l2l_jax.meta.specializing.arena import Arena, Candidate
 from zo_l2l_jax.meta.specializing.scouting import FittedScout, covering, fit_scout
-from zo_l2l_jax.optimizers.specialized.frame import Frame
+from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 
 _MOST_PROBLEMS, _PASSES = 96, 4
 _FASTEST_SHRINKING = 0.03  # Of a variable's scale, in one wave.

@@ -1,0 +1,1 @@
+"""The domains of images and tables, on which the models and the attacks both stand."""

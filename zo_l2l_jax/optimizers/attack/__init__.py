@@ -1,0 +1,1 @@
+"""Optimizers that are told how a classifier answered."""

@@ -1,0 +1,1 @@
+"""Optimizers that are told the values of a function."""

@@ -1,0 +1,215 @@
+"""One step of the general optimizer, on a flat vector.
+
+Each rule below is a classical one, with the network's controls in place of its constants.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from zo_l2l_jax.optimizers.minimize.general import features, network, probes
+from zo_l2l_jax.optimizers.minimize.general.probes import DENSE, NUM_FREE, NUM_KINDS, PATH
+
+# Limits that keep every number finite however long the run is.
+_LOG_RADIUS_RANGE = ((-40.0, -40.0, -6.0), (20.0, 20.0, 2.0))
+_MAX_LOG_SCALE = 12.0
+_LONGEST_MOVE = 3.0  # In probe lengths.
+
+
+class GeneralState(NamedTuple):
+    """The state of the general optimizer."""
+
+    x: Any
+    key: jax.Array
+    best: jax.Array  # The best point so far, flat.
+    sampler: probes.Sampler
+    memory: features.Memory
+    log_damping: jax.Array
+    lead: jax.Array  # How far the last centre's value was above that of `best`.
+    expected_change: jax.Array
+    step: jax.Array
+    budget: jax.Array  # The evaluations that the run is planned for.
+    step_size: jax.Array
+
+
+def init(
+    params: network.Params, key: jax.Array, x: jax.Array, budget: Any, step_size: Any
+) -> GeneralState:
+    """Starts a run at the vector `x`."""
+    key, sampler_key = jax.random.split(key)
+    log_radius = jnp.array([0.0, -1.0, -1.0]) + params["initial_log_radius"]
+    return GeneralState(
+        x=x,
+        key=key,
+        best=x,
+        sampler=probes.init_sampler(sampler_key, x, log_radius),
+        memory=features.init_memory(x.dtype),
+        log_damping=jnp.log(jnp.asarray(x.size / (x.size + NUM_FREE), x.dtype)),
+        lead=jnp.zeros((), x.dtype),
+        expected_change=jnp.zeros((), x.dtype),
+        step=jnp.zeros((), jnp.int32),
+        budget=jnp.asarray(budget, x.dtype),
+        step_size=jnp.asarray(step_size, x.dtype),
+    )
+
+
+def queries(state: GeneralState) -> jax.Array:
+    """Returns the centre, the best point, the probes' front ends and their back ends."""
+    directions, centre = _directions(state), state.x[None, :]
+    return jnp.concatenate([centre, state.best[None, :], centre + directions, centre - directions])
+
+
+def update(params: network.Params, state: GeneralState, values: jax.Array) -> GeneralState:
+    """Moves the centre and adapts the sampler, given the values at `queries`."""
+    sampler, dtype = state.sampler, state.x.dtype
+    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+    parabolas = probes.fit_parabolas(values)
+    # The best point is evaluated anew in each step. So a lucky draw of noise does not
+    # last, and no value is ever compared with one from another step.
+    lag = _difference(values[0], values[1])
+    outcome = features.judge_move(parabolas, lag, lag - state.lead, state.expected_change)
+    memory, probe_features, stiffness = features.observe(state.memory, sampler, parabolas, outcome)
+    step = state.step + 1
+    spent = step.astype(dtype) * probes.NUM_POINTS
+    # A run that outlasts its plan is planned anew.
+    budget = jnp.where(spent > state.budget, 2 * spent, state.budget)
+    run_features = features.run_features(
+        memory, sampler, outcome, state.log_damping, spent / budget, budget
+    )
+    kinds = probes.probe_kinds(sampler)
+    run, probe = network.controls(params, run_features, probe_features, kinds)
+
+    # The share of the space that one step explores: the natural unit of every rate.
+    coverage = NUM_FREE / (NUM_FREE + state.x.size)
+    log_damping = state.log_damping + 0.2 * (outcome.shortfall + run.damping + 0.2)
+    log_damping = jnp.clip(log_damping, -3, 0)
+    lengths = _move_lengths(parabolas, stiffness, kinds, probe, log_damping)
+    directions = _directions(state)
+    move = jnp.sum(lengths[:NUM_FREE, None] * directions[:NUM_FREE], axis=0)
+    # As in accelerated coordinate descent, earlier moves go on pushing for about a sweep.
+    push = coverage * jnp.maximum(0.3 + run.push, 0)
+    along_path = lengths[-1] + push * jnp.exp(-sampler.log_radius[PATH] - sampler.log_jitter[-1])
+    x = state.x + move + along_path * directions[-1]
+    expected_change = jnp.sum(lengths.at[-1].set(along_path) * parabolas.slope)
+
+    best = _query(state, directions, jnp.argmin(values))
+    retreat = jnp.clip(4 * outcome.lag - 2 + 2 * run.retreat, 0, 1)
+    retreat = jnp.where(jnp.isfinite(values[0]), retreat, 1)
+    forgetting = jnp.minimum(coverage * jnp.exp(run.forgetting - 0.5), 1)
+    path = (1 - forgetting) * sampler.path + (1 - retreat) * move
+
+    key, sampler_key = jax.random.split(state.key)
+    sampler = sampler._replace(
+        log_radius=_adapt_radii(
+            sampler, parabolas, kinds, probe, coverage, jnp.isfinite(values).any()
+        ),
+        log_scale=_adapt_scales(sampler, parabolas, stiffness, run, probe, coverage),
+        path=path,
+    )
+    return state._replace(
+        x=jnp.where(retreat == 1, best, x + retreat * (best - x)),
+        key=key,
+        best=best,
+        sampler=_draw_probes(probes.advance_cursors(sampler), sampler_key, run),
+        memory=memory,
+        log_damping=log_damping,
+        lead=_difference(values[0], values.min()),
+        expected_change=jnp.where(retreat > 0.5, 0, expected_change),
+        step=step,
+        budget=budget,
+    )
+
+
+def _directions(state: GeneralState) -> jax.Array:
+    return probes.probe_directions(state.sampler, state.x, state.step_size)
+
+
+def _query(state: GeneralState, directions: jax.Array, row: jax.Array) -> jax.Array:
+    """Returns ``queries(state)[row]`` without making the other rows."""
+    direction = directions[(row - 2) % probes.NUM_PROBES]
+    end = jnp.where(row < 2 + probes.NUM_PROBES, state.x + direction, state.x - direction)
+    return jnp.where(row == 0, state.x, jnp.where(row == 1, state.best, end))
+
+
+def _difference(first: jax.Array, second: jax.Array) -> jax.Array:
+    return jnp.clip(jnp.nan_to_num(first - second), -1e30, 1e30)
+
+
+def _move_lengths(
+    parabolas: probes.Parabolas,
+    stiffness: jax.Array,
+    kinds: jax.Array,
+    control: network.ProbeControls,
+    log_damping: jax.Array,
+) -> jax.Array:
+    """Returns how far to go along each probe: a Newton step, or to its better end."""
+    slope, size = parabolas.slope / parabolas.size, parabolas.size
+    own = jnp.maximum(parabolas.curvature / size, 0)
+    # On a rugged function one probe's curvature is mostly noise; the usual one is not.
+    usual = (jnp.abs(parabolas.curvature / size) + 0.05) * jnp.exp(-jnp.clip(stiffness, -20, 20))
+    pooling = jnp.clip(control.pooling / 2 + jnp.where(kinds == DENSE, 0.5, 0), 0, 1)
+    curvature = own + pooling * (usual - own)
+    newton = -slope / (jnp.maximum(curvature, jnp.abs(slope) / _LONGEST_MOVE) + 1e-9)
+    newton *= jnp.exp(
+        jnp.minimum(control.length / 2, 1) + jnp.where(kinds == PATH, -0.7, log_damping)
+    )
+    better_end = jnp.where(parabolas.improved, -jnp.sign(slope), 0)
+    return newton + jnp.clip(control.greed, 0, 1) * (better_end - newton)
+
+
+def _adapt_radii(
+    sampler: probes.Sampler,
+    parabolas: probes.Parabolas,
+    kinds: jax.Array,
+    control: network.ProbeControls,
+    coverage: float,
+    any_finite: jax.Array,
+) -> jax.Array:
+    """Widens each kind of probe while slopes outweigh curvature, else narrows it."""
+    steepness = jnp.abs(parabolas.slope) / parabolas.size
+    wish = jnp.tanh(2 * steepness - jnp.where(kinds == DENSE, 0.3, 0.5)) + control.radius
+    wish = jnp.where(parabolas.flat, jnp.where(kinds == PATH, 0, 1 + control.radius), wish)
+    # Back away from where the objective is undefined, unless there is nowhere else yet.
+    wish = jnp.where(any_finite, jnp.where(parabolas.blocked == 1, -2, wish), 2)
+    members = kinds[None, :] == jnp.arange(NUM_KINDS)[:, None]
+    total = jnp.sum(jnp.where(members, wish[None, :], 0), axis=1)
+    count = members.astype(total.dtype).sum(axis=1)
+    change = 0.5 * coverage**0.5 * total / jnp.sqrt(jnp.maximum(count, 1) * NUM_FREE)
+    low, high = jnp.array(_LOG_RADIUS_RANGE, change.dtype)
+    return jnp.clip(sampler.log_radius + change, low, high)
+
+
+def _adapt_scales(
+    sampler: probes.Sampler,
+    parabolas: probes.Parabolas,
+    stiffness: jax.Array,
+    run: network.RunControls,
+    control: network.ProbeControls,
+    coverage: float,
+) -> jax.Array:
+    """Rescales the probed variables towards equal curvature, as Jacobi's method does."""
+    equalizing = 0.5 * jax.nn.sigmoid(run.equalizing)
+    wish = (
+        control.scale / 2
+        - equalizing * stiffness
+        - (parabolas.blocked == 1).astype(stiffness.dtype)
+    )
+    change = jnp.sum(jnp.where(probes.probed_axes(sampler), wish[:, None], 0), axis=0)
+    change /= max(1, NUM_FREE / (2 * change.size))  # Few variables are probed repeatedly.
+    decay = coverage * jax.nn.sigmoid(2 * run.scale_decay - 3)
+    log_scale = (1 - decay) * sampler.log_scale + change
+    return jnp.clip(log_scale - log_scale.mean(), -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
+
+
+def _draw_probes(
+    sampler: probes.Sampler, key: jax.Array, run: network.RunControls
+) -> probes.Sampler:
+    """Draws the next step's kinds of probes, and their lengths around the radius."""
+    noise = jax.random.uniform(key, (1 + probes.NUM_PROBES,), run.jitter.dtype)
+    # Neither kind dies out, so that its running averages stay current.
+    share = 0.02 + 0.96 * jax.nn.sigmoid(2 * run.axis_share + 0.5)
+    return sampler._replace(
+        num_axis=jnp.floor(NUM_FREE * share + noise[0]).astype(jnp.uint32),
+        log_jitter=1.5 * jax.nn.sigmoid(run.jitter - 1.5) * (2 * noise[1:] - 1),
+    )

@@ -1,0 +1,120 @@
+"""An evolution strategy that adapts its covariance, for functions that no quadratic fits.
+
+It reads only the order of the values, so kinks, steps and ripples do not mislead it. The rates
+are those of Hansen's "The CMA Evolution Strategy: A Tutorial", with one path in place of two.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from zo_l2l_jax.optimizers.minimize.quadratic.model import Model
+from zo_l2l_jax.optimizers.minimize.quadratic.state import (
+    EXPLORE,
+    Limits,
+    Search,
+    choose,
+    epsilon,
+    norm,
+)
+
+
+def take_over(search: Search) -> Search:
+    """Starts sampling about the centre if many steps fail and the gains stay level."""
+    region, record, population = search.region, search.record, search.population
+    count, dimension = search.points.shape
+    is_due = record.spent % max(15 * (dimension + 1), 10 * count) < count
+    earlier, later = record.milestones
+    is_slow = is_due & (later - region.value > 0.2 * (earlier - later))
+    is_stuck = is_slow & (record.failure_rate > 0.45) & ~search.is_noisy & ~population.is_active
+    milestones = jnp.where(is_due, jnp.stack([later, region.value]), record.milestones)
+    search = search._replace(record=record._replace(milestones=milestones))
+    zero = jnp.zeros_like(region.radius)
+    taken = search._replace(
+        trial=search.trial._replace(purpose=zero + EXPLORE),
+        population=population._replace(
+            is_active=True,
+            mean=region.centre,
+            spread=3 * region.radius,
+            path=jnp.zeros_like(population.path),
+        ),
+    )
+    return choose(is_stuck, taken, search)
+
+
+def sample(search: Search, draws: jax.Array, limits: Limits) -> Search:
+    """Turns standard normal draws into the generation's next points."""
+    population = search.population
+    draws = draws[: len(search.points)]
+    points = population.mean + population.spread * draws @ search.region.metric.T
+    row = population.filled.astype(jnp.int32)
+    kept = jax.lax.dynamic_update_slice(population.draws, draws, (row, np.int32(0)))
+    return search._replace(
+        points=jnp.clip(points, limits.lower, limits.upper),
+        population=population._replace(draws=kept),
+    )
+
+
+def absorb(search: Search, values: jax.Array, limits: Limits) -> Search:
+    """Notes the values, and adapts the distribution once the generation is complete."""
+    population = search.population
+    kept = jax.lax.dynamic_update_slice(
+        population.values, values, (population.filled.astype(jnp.int32),)
+    )
+    filled = population.filled + len(values)
+    search = search._replace(population=population._replace(values=kept, filled=filled))
+    return choose(filled == len(kept), _adapt(search, limits), search)
+
+
+def is_predictable(search: Search, model: Model) -> jax.Array:
+    """Whether the model could have told the last generation's values. Each restart asks more."""
+    values = search.population.values
+    miss = jnp.sum(jnp.abs(model.misses), where=search.memory.ages < len(values))
+    return miss < 0.3 / jnp.maximum(search.finds.descents, 1.5) * jnp.sum(
+        jnp.abs(values - values.mean())
+    )
+
+
+def _adapt(search: Search, limits: Limits) -> Search:
+    population, metric = search.population, search.region.metric
+    draws, values = population.draws, population.values
+    size, dimension = draws.shape
+    eye = np.eye(dimension, dtype=np.float32)
+
+    preferences = np.log((size + 1) / 2 / np.arange(1, size + 1))
+    by_rank = preferences / np.abs(preferences[(preferences > 0)]).sum()
+    by_rank[by_rank < 0] /= -by_rank[by_rank < 0].sum()
+    parents = 1 / float(np.sum(np.maximum(by_rank, 0) ** 2))
+    path_rate = (parents + 2) / (dimension + parents + 5)
+    line_rate = 2 / ((dimension + 1.3) ** 2 + parents)
+    shape_rate = min(2 * (parents - 1.75 + 1 / parents) / ((dimension + 2) ** 2 + parents), 0.25)
+
+    # Equal values share their ranks.
+    below, not_above = (values[:, None] > values).sum(1), (values[:, None] >= values).sum(1)
+    ranks = np.arange(size, dtype=np.int32)
+    shares = ((below[:, None] <= ranks) & (ranks < not_above[:, None])).astype(values.dtype)
+    shares /= shares.sum(1, keepdims=True)
+    gains = shares @ np.maximum(by_rank, 0).astype(np.float32)
+    losses = shares @ np.minimum(by_rank, 0).astype(np.float32)
+
+    move = gains @ draws
+    path = (1 - path_rate) * population.path + (path_rate * (2 - path_rate) * parents) ** 0.5 * move
+    weights = gains + losses * dimension / jnp.sum(draws**2, axis=1)
+    change = line_rate * path[:, None] * path + shape_rate * (draws.T * weights) @ draws
+    change -= eye * jnp.sum(change * eye) / dimension
+    # exp(change / 2) to second order, which keeps the determinant near 1.
+    metric_after = metric @ (eye + change / 2 + change @ change / 8)
+    usual_length = dimension**0.5 * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
+    growth = jnp.exp(jnp.minimum(path_rate / (1 + path_rate) * (norm(path) / usual_length - 1), 1))
+    is_level = jnp.sum(values == values.min()) > 0.7 * size
+    spread = population.spread * jnp.where(is_level, 1.5, growth)
+    mean = jnp.clip(population.mean + population.spread * metric @ move, limits.lower, limits.upper)
+    is_sound = norm(metric_after) < epsilon(metric) ** -0.5
+    return search._replace(
+        region=search.region._replace(
+            radius=spread * dimension**0.5, metric=jnp.where(is_sound, metric_after, metric)
+        ),
+        population=population._replace(
+            mean=mean, spread=spread, path=path, filled=jnp.zeros_like(spread)
+        ),
+    )
