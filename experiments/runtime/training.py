@@ -1,27 +1,23 @@
-"""The resumable loop under every training program."""
+"""Training as the programs do it: resumable, and with curves for TensorBoard."""
 
 import contextlib
-import math
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
+from zo_l2l_jax.meta.training_loop import Metrics, Progress, training_rounds
 from zo_l2l_jax.pretrained.format import save_weights
 from zo_l2l_jax.runtime.stopping import Stopped, deferred_sigterm, meet_hosts
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .checkpoints import restore_checkpoint, save_checkpoint
 
-Metrics = Mapping[str, Any]
 _SECONDS_BETWEEN_CHECKPOINTS = 30
 _MAX_BAD_ROUNDS_IN_A_ROW = 10
 
@@ -63,11 +59,15 @@ def run_training(
       validate_every: the rounds between validations. The last round is validated too.
     """
     folder = workdir.path / "checkpoints" / name
-    best = state
-    record: dict[str, Any] = {"history": [], "best_round": 0, "best_score": math.inf}
-    if restored := restore_checkpoint(folder, (state, best)):
+    progress, history = Progress(state, best=state), []
+    if restored := restore_checkpoint(folder, (state, state)):
         (state, best), record = restored
-    history = record["history"]
+        history = record["history"]
+        progress = Progress(state, best, record["best_score"], record["best_round"], len(history))
+    due = {*range(0, num_rounds, validate_every), num_rounds}
+    rounds = training_rounds(
+        progress, advance, num_rounds=num_rounds, validate=validate, validate_after=due
+    )
     meet_hosts()
 
     with contextlib.ExitStack() as stack:
@@ -75,39 +75,25 @@ def run_training(
         should_stop = stack.enter_context(deferred_sigterm())
         log = stack.enter_context(_Curves(workdir, name, history))
         saved_at = time.monotonic()
-        rounds = range(len(history), num_rounds)
-        for index in tqdm(rounds, name, num_rounds, initial=rounds.start, disable=log.is_silent):
-            done = index + 1
-            candidate, metrics = advance(state, index)
-            if _is_finite((candidate, metrics)):
-                state, entry = candidate, {key: float(value) for key, value in metrics.items()}
-            else:
-                entry = _drop_round(name, done, history)
-
-            if validate is None:
-                best, record["best_round"] = state, done
-            elif done % validate_every == 0 or done == num_rounds:
-                entry |= {f"validation/{k}": float(v) for k, v in validate(state).items()}
-                if entry["validation/score"] < record["best_score"]:
-                    best = state
-                    record |= {"best_round": done, "best_score": entry["validation/score"]}
-            history.append(entry)
-            log.add(done, entry)
+        bar = tqdm(rounds, name, num_rounds, initial=len(history), disable=log.is_silent)
+        for metrics, validation in bar:
+            done = progress.rounds_done
+            entry = _drop_round(name, done, history) if metrics is None else dict(metrics)
+            entry |= {f"validation/{key}": value for key, value in validation.items()}
+            history.append({key: float(value) for key, value in entry.items()})
+            log.add(done, history[-1])
 
             stopping = should_stop()
-            is_due = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS or index == 0
+            is_due = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS or done == 1
             if workdir.is_writer and (stopping or is_due or done == num_rounds):
-                save_checkpoint(folder, done, (state, best), record)
+                record = {"history": history, "best_round": progress.best_round}
+                record["best_score"] = float(progress.best_score)
+                save_checkpoint(folder, done, (progress.state, progress.best), record)
                 saved_at = time.monotonic()
             meet_hosts()  # The writer may have failed.
             if stopping:
                 raise Stopped
-    return Trained(best, record["best_round"], history)
-
-
-def _is_finite(tree: Any) -> bool:
-    floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.floating))
-    return all(np.isfinite(leaf).all() for leaf in floats)
+    return Trained(progress.best, progress.best_round, history)
 
 
 def _drop_round(name: str, number: int, history: list[dict[str, float]]) -> dict[str, float]:
