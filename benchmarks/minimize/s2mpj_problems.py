@@ -8,11 +8,12 @@ import functools
 import importlib.resources
 import logging
 import zlib
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.minimize.s2mpj_tracing import Objective, accelerated
+from benchmarks.minimize.s2mpj_tracing import accelerated, as_residuals
 
 SPLITS = ("development", "test")
 # As S2MPJ evaluates them, these took over 10 ms a point.
@@ -25,7 +26,7 @@ _TOO_SLOW = """
 
 
 class Problem(NamedTuple):
-    fun: Objective
+    fun: Callable[[np.ndarray], Any]
     x0: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -43,16 +44,26 @@ def names(split: str) -> list[str]:
 @functools.cache
 def load(name: str) -> Problem:
     """Starts within the bounds, and drops the variables that they fix, which some peers refuse."""
+    return _load(name, accelerated)
+
+
+def load_residuals(name: str) -> Problem | None:
+    """The same with a function that returns residuals, or None if it is no sum of squares."""
+    return _load(name, as_residuals)
+
+
+def _load(name: str, record: Callable[..., Any]) -> Any:
     from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
     source = s2mpj_load(name)
     logging.getLogger("optiprofiler").setLevel(logging.ERROR)  # It warns of every overflow.
     start, free = np.clip(source.x0, source.xl, source.xu), source.xl < source.xu
-    objective = accelerated(name, source.fun, start)
+    if (recorded := record(name, source.fun, start)) is None:
+        return None
 
-    def fun(x: np.ndarray) -> float:
+    def fun(x: np.ndarray) -> Any:
         point = start.copy()
         point[free] = x
-        return objective(point)
+        return recorded(point)
 
     return Problem(fun, start[free], source.xl[free], source.xu[free])

@@ -4,9 +4,10 @@ S2MPJ interprets a problem's groups and elements anew at every point. Here they 
 on symbols, and the operations are recorded as the lines of a Python function.
 """
 
+import functools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -56,20 +57,17 @@ def _entry(problem: Any, table: str, index: int, default: Any) -> Any:
     return default if index >= len(entries) or entries[index] is None else entries[index]
 
 
-def _objective(problem: Any, x: np.ndarray) -> Any:
-    """The sum over groups of a function of a linear term and weighted elements."""
+def _product(matrix: Any, row: int, x: np.ndarray) -> Any:
+    entries = matrix.tocsr()[[row]].tocoo()
+    return sum(float(a) * x[j] for j, a in zip(entries.col, entries.data, strict=True))
 
-    def product(matrix: Any, row: int) -> Any:
-        entries = matrix[[row]].tocoo()
-        return sum(float(a) * x[j] for j, a in zip(entries.col, entries.data, strict=True))
 
-    total = 0.0
-    if hasattr(problem, "H"):
-        total = 0.5 * sum(x[row] * product(problem.H.tocsr(), row) for row in range(len(x)))
+def _groups(problem: Any, x: np.ndarray) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
+    """Each group's sum of a linear term and weighted elements, and its scaled function of that."""
     for group in map(int, getattr(problem, "objgrps", ())):
         value = -float(_scalar(_entry(problem, "gconst", group, 0.0)))
         if hasattr(problem, "A") and group < problem.A.shape[0]:
-            value += product(problem.A.tocsr(), group)
+            value += _product(problem.A, group, x)
         weights = _entry(problem, "grelw", group, None)
         for index, element in enumerate(_entry(problem, "grelt", group, ())):
             variables = x[np.array(list(problem.elvar[element])), None]
@@ -77,35 +75,76 @@ def _objective(problem: Any, x: np.ndarray) -> Any:
                 getattr(problem, problem.elftype[element])(problem, 1, variables, element)
             )
             value += term if weights is None else term * weights[index]
-        if (kind := _entry(problem, "grftype", group, "TRIVIAL")) != "TRIVIAL":
-            value = _scalar(getattr(problem, kind)(problem, 1, value, group))
-        total += value / (float(_scalar(_entry(problem, "gscale", group, 1.0))) or 1.0)
-    return total
+        yield value, functools.partial(_group_function, problem, group)
 
 
-def accelerated(name: str, original: Objective, x0: np.ndarray) -> Objective:
-    """Returns the recorded form of a loaded problem, or `original` if it branches or differs."""
+def _group_function(problem: Any, group: int, value: Any) -> Any:
+    if (kind := _entry(problem, "grftype", group, "TRIVIAL")) != "TRIVIAL":
+        value = _scalar(getattr(problem, kind)(problem, 1, value, group))
+    return value / (float(_scalar(_entry(problem, "gscale", group, 1.0))) or 1.0)
+
+
+def _objective(problem: Any, x: np.ndarray) -> list[Any]:
+    total = 0.0
+    if hasattr(problem, "H"):
+        total = 0.5 * sum(x[row] * _product(problem.H, row, x) for row in range(len(x)))
+    return [sum((function(value) for value, function in _groups(problem, x)), total)]
+
+
+def _residuals(problem: Any, x: np.ndarray) -> list[Any]:
+    """The residuals, if the objective is a sum of squares. The caller checks that."""
+    return [value * abs(function(1.0)) ** 0.5 for value, function in _groups(problem, x)]
+
+
+def _recorded(name: str, outputs: Callable[..., list[Any]], size: int) -> Callable[..., Any] | None:
+    """`outputs` of a loaded problem as a function of a list, or None if the problem branches."""
     module = next(m for key, m in sys.modules.items() if key.endswith(f"_problem_{name}"))
     problem = getattr(module, name)()
     problem.getglobs()
     lines: list[str] = []
-    symbols = np.array([_Symbol(lines, f"x[{index}]") for index in range(len(x0))])
+    symbols = np.array([_Symbol(lines, f"x[{index}]") for index in range(size)])
     zeros = np.zeros
     of_symbols = mock.patch("numpy.zeros", lambda shape, dtype=object: zeros(shape, dtype))
     try:
         with of_symbols, mock.patch.object(module, "to_scalar", _scalar):
-            lines.append(f"return {_objective(problem, symbols).name}")
+            lines.append(f"return [{', '.join(each.name for each in outputs(problem, symbols))}]")
     except (TypeError, AttributeError):
-        return original
+        return None
     scope = dict(vars(math))
     exec("\n ".join(["def recorded(x):", *lines]), scope)
+    return scope["recorded"]
+
+
+def _agrees(first: Objective, second: Objective, x0: np.ndarray) -> bool:
+    checks = x0 + np.random.default_rng(0).normal(size=(3, len(x0))) * [[0], [0.01], [1]]
+    ours, theirs = [[function(x) for x in checks] for function in (first, second)]
+    return np.allclose(ours, theirs, rtol=1e-9, atol=0, equal_nan=True)
+
+
+def accelerated(name: str, original: Objective, x0: np.ndarray) -> Objective:
+    """Returns the recorded form of a loaded problem, or `original` if it branches or differs."""
+    if (recorded := _recorded(name, _objective, len(x0))) is None:
+        return original
 
     def objective(x: np.ndarray) -> float:
         try:
-            return scope["recorded"](x.tolist())
+            return recorded(x.tolist())[0]
         except (ArithmeticError, ValueError):  # Where NumPy gives NaN or infinity, `math` raises.
             return original(x)
 
-    checks = x0 + np.random.default_rng(0).normal(size=(3, len(x0))) * [[0], [0.01], [1]]
-    ours, theirs = [[function(x) for x in checks] for function in (objective, original)]
-    return objective if np.allclose(ours, theirs, rtol=1e-9, atol=0, equal_nan=True) else original
+    return objective if _agrees(objective, original, x0) else original
+
+
+def as_residuals(name: str, original: Objective, x0: np.ndarray) -> Callable[..., Any] | None:
+    """The function whose squares sum to a loaded problem's objective, if there is one."""
+    if (recorded := _recorded(name, _residuals, len(x0))) is None:
+        return None
+    failure = np.full(len(recorded(x0.tolist())), np.nan)
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        try:
+            return np.array(recorded(x.tolist()))
+        except (ArithmeticError, ValueError):
+            return failure
+
+    return residuals if _agrees(lambda x: np.sum(residuals(x) ** 2), original, x0) else None

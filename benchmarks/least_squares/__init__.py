@@ -1,0 +1,1 @@
+"""`zo.least_squares` beside its peers."""
