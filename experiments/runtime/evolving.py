@@ -9,7 +9,8 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer, PyTree
+from zo_l2l_jax.core.optimizer import Optimizer, PyTree
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.meta.evolution import Losses, evolution_gradient, rehearse
 from zo_l2l_jax.minimization.job import Minimization
@@ -42,7 +43,7 @@ def log_losses(
         value = exact_values(problem, jnp.clip(x, *bounds)[None])[0]
         return jnp.log(jnp.where(first > 0, value / first, 0) + solved)
 
-    job = Minimization(optimizer, Conditions(budget, problem.step_size, bounds), init_key, start)
+    job = Minimization(optimizer, Options(budget, problem.step_size, bounds), init_key, start)
     return rehearse(job, values, loss, enough=np.log(1.1 * solved))
 
 

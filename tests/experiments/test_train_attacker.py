@@ -9,6 +9,7 @@ import zo_l2l_jax as zo
 from experiments import train_attacker
 from experiments.runtime.config import load_config
 from zo_l2l_jax.data import Dataset
+from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.runtime.program import run_in
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.victims.classifier import Classifier
@@ -47,7 +48,7 @@ def test_a_short_run_beats_the_hand_set_design_and_writes_weights(tmp_path, monk
 
     results = json.loads((tmp_path / "results.json").read_text())
     assert results["history"][-1]["validation/score"] < 0.95 * results["untrained"]["score"]
-    assert np.any(zo.pretrained(tmp_path / "attack.safetensors").params["query"]["maps"])
+    assert np.any(optimizer_weights(tmp_path / "attack.safetensors").params["query"]["maps"])
 
 
 def test_a_missing_victim_names_the_command_that_trains_it(tmp_path):

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.core.optimizer import Conditions
 from zo_l2l_jax.meta.walker import alignment, boundary_normals
 from zo_l2l_jax.optimizers.attack.boundary_walk.network import (
     Style,
@@ -79,7 +78,7 @@ def test_small_colour_pictures_of_any_shape_get_sketches(shape, has_sketches):
 @pytest.mark.parametrize(("budget", "is_learned"), [(1000, True), (4200, False)])
 def test_a_budget_of_many_answers_for_each_value_gets_the_hand_set_probes(budget, is_learned):
     def style(budget):
-        walker = zo.pretrained("walker").prepare(None, Conditions(budget=budget))
+        walker = zo.pretrained("walker", max_queries=budget)
         return walker.init(KEY, jnp.zeros((28, 28, 1))).style
 
     assert bool((jax.jit(style)(budget).pixels != 1).any()) == is_learned

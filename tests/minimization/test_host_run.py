@@ -238,7 +238,10 @@ def test_a_value_that_is_not_a_number_is_refused(output):
         ({"target": np.nan}, "target"),
         ({"tol": -1}, "tol"),
         ({"workers": 0}, "workers"),
-        ({"optimizer": zo.pretrained("quadratic", bounds=(0, 1))}, "bounds of its own"),
+        (
+            {"optimizer": zo.pretrained("quadratic", bounds=(0, 1)), "bounds": (0, 2)},
+            "bounds of its own",
+        ),
         ({"callback": 1}, "callback"),
         ({"executor": 4}, "concurrent.futures"),
         ({"executor": concurrent.futures.Executor(), "batched": True}, "single points"),

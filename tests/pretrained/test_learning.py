@@ -9,7 +9,7 @@ import pytest
 import skimage.data
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.core.optimizer import Conditions
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.meta.evolution import rehearse
 from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
 from zo_l2l_jax.minimization.job import Minimization
@@ -64,7 +64,7 @@ def test_the_general_optimizer_ends_lower_than_its_hand_set_rules():
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(None, 0))
     def ends(params, key):
-        job = Minimization(general_optimizer(params), Conditions(2000, 1.0), key, jnp.zeros(40))
+        job = Minimization(general_optimizer(params), Options(2000, 1.0), key, jnp.zeros(40))
         return rehearse(job, values, values).last
 
     keys, untrained = jax.random.split(KEY, 5), network.init_params(KEY)

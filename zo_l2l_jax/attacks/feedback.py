@@ -1,12 +1,10 @@
 """How an attack speaks to an optimizer, for each kind of feedback that one can need."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.attacks.goal import Goal, Problem
-from zo_l2l_jax.core.optimizer import Conditions
+from zo_l2l_jax.core.options import AttackedInput, Options
 from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.tasks.attack import START_STD, attack_loss, distortion
 
@@ -17,7 +15,7 @@ class Margins:
     has_narrow_probes = False
     uses = "scores"
 
-    def conditions(self, usual: Conditions, problem: Problem, domain: Domain) -> Conditions:
+    def options(self, usual: Options, problem: Problem, domain: Domain) -> Options:
         """What the optimizer's `prepare` gets."""
         return usual
 
@@ -67,16 +65,14 @@ class Labels(Margins):
 
     uses = "labels"
 
-    def conditions(self, usual: Conditions, problem: Problem, domain: Domain) -> Conditions:
+    def options(self, usual: Options, problem: Problem, domain: Domain) -> Options:
         clean = domain.to_unit(problem.image)
-        return dataclasses.replace(
-            usual,
-            budget=problem.num_steps,
-            bounds=domain.limits(clean),
-            clean_margins=None,
+        attacked = AttackedInput(
+            limits=domain.limits(clean),
             starts=problem.starts,
             snap=lambda points: domain.restrict(domain.snap(points), clean),
         )
+        return usual | Options(max_evals=problem.num_steps, attacked=attacked)
 
     def told(
         self, goal: Goal, margins: jax.Array, images: jax.Array, clean: jax.Array

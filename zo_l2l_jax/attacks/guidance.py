@@ -10,7 +10,7 @@ from flax import struct
 from zo_l2l_jax.attacks.case import Case
 from zo_l2l_jax.attacks.job import Attack, Batch
 from zo_l2l_jax.attacks.runners import HostRunner
-from zo_l2l_jax.core.optimizer import Conditions
+from zo_l2l_jax.core.options import AttackedInput
 from zo_l2l_jax.core.step import Run
 from zo_l2l_jax.models.model import Model
 from zo_l2l_jax.models.surrogate import Surrogate
@@ -21,8 +21,8 @@ class GuidedAttack(Attack):
     """Passes on the optimizer's request for a gradient, in terms of the model's classes."""
 
     @property
-    def conditions(self) -> Conditions:
-        return super().conditions.replace(has_surrogate=True)  # type: ignore[attr-defined]
+    def attacked(self) -> AttackedInput:
+        return super().attacked.replace(has_surrogate=True)  # type: ignore[attr-defined]
 
     def pose(self, run: Run, points: jax.Array) -> Batch:
         request = run.state.request

@@ -12,7 +12,8 @@ from zo_l2l_jax.attacks.feedback import FEEDBACK, Margins
 from zo_l2l_jax.attacks.goal import Goal, Problem
 from zo_l2l_jax.attacks.scores import to_logits
 from zo_l2l_jax.core.compilation import Traced
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.options import AttackedInput, Options
 from zo_l2l_jax.core.step import Job, Run
 from zo_l2l_jax.inputs.domain import Domain
 
@@ -41,18 +42,19 @@ class Attack(Job):
 
     @property
     def optimizer(self) -> Optimizer:
-        return self.given.under(
-            self.feedback.conditions(self.conditions, self.problem, self.domain)
+        return self.given.under(self.feedback.options(self.options, self.problem, self.domain))
+
+    @property
+    def options(self) -> Options:
+        goal = self.goal
+        return Options(
+            norm=goal.norm, epsilon=goal.epsilon, levels=goal.levels or 0, attacked=self.attacked
         )
 
     @property
-    def conditions(self) -> Conditions:
+    def attacked(self) -> AttackedInput:
         top = self.domain.to_unit(self.domain.high)
-        return Conditions(
-            bounds=(jnp.zeros_like(top), top) if self.given.needs.radius else None,
-            threat=self.goal.threat,
-            clean_margins=self._clean_margins[0],
-        )
+        return AttackedInput((jnp.zeros_like(top), top), self._clean_margins[0])
 
     @property
     def feedback(self) -> Margins:

@@ -20,7 +20,6 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import Norm, norm_named
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, check_pairing
 from zo_l2l_jax.models.surrogate import Surrogate
-from zo_l2l_jax.optimizers.attack.tabular.optimizer import trimmer
 from zo_l2l_jax.pretrained.loader import pretrained
 
 _EXAMINERS = {"scores": Examiner, "labels": LabelExaminer}
@@ -71,13 +70,13 @@ class Wishes:
         return self.feedback if self.surrogate is None else "scores"
 
     def norm_for(self, feedback: str) -> Norm:
-        own = None if self.optimizer is None else self.optimizer.needs.norm
-        usual = "l2" if feedback == "labels" else "l1"
-        norm = norm_named((own or usual) if self.norm is None else self.norm)
-        if own not in (None, norm.name):
+        own = None if self.optimizer is None else self.optimizer.options.norm
+        usual = norm_named("l2" if feedback == "labels" else "l1")
+        norm = (own or usual) if self.norm is None else norm_named(self.norm)
+        if own is not None and own.name != norm.name:
             raise InputError(
-                f"norm is {self.norm!r}, but the optimizer was made for {own!r}. Give the norm "
-                "only once."
+                f"norm is {self.norm!r}, but the optimizer was made for {own.name!r}. Give the "
+                "norm only once."
             )
         return norm
 
@@ -114,8 +113,8 @@ class Wishes:
         if self.optimizer is not None:
             return self.optimizer
         if feedback == "labels":
-            return trimmer() if has_features else _shipped("walker")
-        return _shipped("attack" if self.epsilon is None else "painter")
+            return _shipped("tabular" if has_features else "boundary_walk")
+        return _shipped("min_distortion" if self.epsilon is None else "fixed_radius")
 
 
 _shipped = functools.cache(pretrained)

@@ -1,17 +1,16 @@
 """The contract between an optimizer and whatever drives it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
-from flax import struct
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.threat import Threat
-
-PyTree = Any
+from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.trees import PyTree as PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,30 +20,24 @@ class Needs:
     Attributes:
       feedback: what `tell` takes: a function's "values", a classifier's "margins", or with
         "labels" whether each query fooled it.
-      norm: the norm that an attacker is bound to, or None if the driver may choose.
-      finite_values: it needs help to leave a region where the function is NaN or infinite.
-      centred: it searches around 0, in units of the distance expected to the optimum.
-      step_size: that distance, if the optimizer was given one.
-      knows_scale: it has learned the variables' sizes, and must get them unscaled.
-      ignores_offset: it reads only the differences between the values of one step.
-      ignores_scale: it reads only their ratios.
+      values: what a driver may do to a function's values, to fit them into float32.
+        "finite": nothing, but it must replace NaN and infinity, and lead the optimizer out of a
+        region that has no other values. "differences": the same, and it may subtract an offset
+        from those of each step. "ratios": it may also change their unit, and replaces none.
+        "exact": they are wanted as they are, in float64, as are the points.
+      variables: the coordinates that it works in. "scaled": the variables over their step sizes.
+        "centred": the same, with the start at 0. "raw": the variables themselves, since it has
+        learned their sizes.
       radius: it attacks within a given radius, and cannot seek the least distortion.
       takes_gradients: it can use a surrogate. If there is one, its state holds a `GradientRequest`
         as `request` after each `ask`, and `tell` takes a pair of the margins and that gradient.
-      float64: it can use points and values of that precision, whatever JAX's mode.
     """
 
-    feedback: str = "values"
-    norm: str | None = None
-    finite_values: bool = True
-    centred: bool = False
-    step_size: float | None = None
-    ignores_offset: bool = False
-    ignores_scale: bool = False
+    feedback: Literal["values", "margins", "labels"] = "values"
+    values: Literal["finite", "differences", "ratios", "exact"] = "finite"
+    variables: Literal["scaled", "centred", "raw"] = "scaled"
     radius: bool = False
     takes_gradients: bool = False
-    float64: bool = False
-    knows_scale: bool = False
 
 
 class GradientRequest(NamedTuple):
@@ -56,37 +49,6 @@ class GradientRequest(NamedTuple):
     is_due: Any
     image: Any
     weights: Any
-
-
-@struct.dataclass
-class Conditions:
-    """What a driver knows of a run, with None for the rest. The numbers may be traced.
-
-    Attributes:
-      budget: the evaluations that the run may make.
-      step_size: the distance expected to the optimum, in the optimizer's coordinates.
-      bounds: the lower and the upper bounds, in those coordinates.
-      threat: what an attack may do to an image.
-      clean_margins: the margins of the image under attack.
-      starts: images that may fool the model, to be tried in order.
-      snap: takes a batch of images to the nearest that the model can be given.
-      has_surrogate: whether requests for gradients will be answered.
-      tol: the distance, in step sizes, within which a minimum is to be found.
-      resolution: the least distance, in step sizes, that the function's argument can express.
-      workers: how many points can be evaluated side by side.
-    """
-
-    budget: Any = None
-    step_size: Any = None
-    bounds: tuple[PyTree, PyTree] | None = None
-    threat: Threat | None = None
-    clean_margins: Any = None
-    starts: Any = None
-    snap: Callable[[Any], Any] | None = struct.field(default=None, pytree_node=False)
-    has_surrogate: bool = struct.field(default=False, pytree_node=False)
-    tol: Any = None
-    resolution: Any = None
-    workers: int | None = struct.field(default=None, pytree_node=False)
 
 
 class Verdict(NamedTuple):
@@ -117,7 +79,8 @@ class Optimizer:
         first is the centre of the others.
       moves: the repeating pattern of rounds of ask and tell that move `state.x`.
       needs: for the drivers: what it must be told, and what it copes with.
-      prepare: for the drivers: `(optimizer, conditions) -> optimizer` fits it to one run.
+      options: for the drivers: those that it was made with.
+      prepare: for the drivers: `options -> optimizer` makes it anew with other options.
       verdict: for the drivers: `state -> Verdict`.
     """
 
@@ -127,16 +90,25 @@ class Optimizer:
     num_points: int
     moves: tuple[bool, ...] = (True,)
     needs: Needs = dataclasses.field(default=Needs(), kw_only=True)
-    prepare: Callable[[Any, Conditions], "Optimizer"] | None = dataclasses.field(
-        default=None, kw_only=True
-    )
+    options: Options = dataclasses.field(default=Options(), kw_only=True, compare=False)
+    prepare: Callable[[Options], "Optimizer"] | None = dataclasses.field(default=None, kw_only=True)
     verdict: Callable[[Any], Verdict] = dataclasses.field(
         default=lambda state: Verdict(state.x), kw_only=True
     )
 
-    def under(self, conditions: Conditions) -> "Optimizer":
-        """This optimizer, fitted to what a driver knows of the run."""
-        return self if self.prepare is None else self.prepare(self, conditions)
+    def under(self, options: Options) -> "Optimizer":
+        """This optimizer, fitted to a run.
+
+        Args:
+          options: what a driver knows of the run. They replace the optimizer's own.
+        """
+        return self if self.prepare is None else self.prepare(self.options | options)
+
+
+def configured(build: Callable[[Options], Optimizer], needs: Needs, options: Options) -> Optimizer:
+    """`build(options)`, as an optimizer that a driver can build again with the options of a run."""
+    prepare = functools.partial(configured, build, needs)
+    return dataclasses.replace(build(options), needs=needs, options=options, prepare=prepare)
 
 
 def check_pairing(optimizer: Any, driver: str, offered: tuple[str, ...], examples: str) -> None:

@@ -6,10 +6,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.trees import is_traced
+
 
 def namespace(array: Any) -> Any:
     """`jax.numpy` for a JAX array, else NumPy, which keeps float64."""
     return jnp if isinstance(array, jax.Array) else np
+
+
+def read_values(values: Any, shape: tuple[int, ...]) -> Any:
+    """What `tell` was given, as an array of that shape. What is not JAX's becomes float64."""
+    if is_traced(values):
+        values = jnp.asarray(values)
+    elif not isinstance(values, jax.Array):
+        values = np.asarray(values, np.float64)
+    if values.shape != shape:
+        what = "one number" if len(shape) == 1 else f"a row of {shape[1]} numbers"
+        raise InputError(
+            f"tell got values of shape {values.shape}. Give {what} for each of the "
+            f"{shape[0]} points that ask returned."
+        )
+    return values
 
 
 def worst_for_nonfinite(values: Any) -> Any:

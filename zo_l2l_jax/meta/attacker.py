@@ -17,7 +17,7 @@ import optax
 from zo_l2l_jax.core import parallel
 from zo_l2l_jax.core.loops import compiled_loop
 from zo_l2l_jax.core.norms import L1, L2, Norm
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer
+from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.core.step import Job, Run, full_precision
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attack.min_distortion import optimizer as attacker
@@ -238,7 +238,7 @@ def least_distortions(
     Returns:
       The least adversarial distortion so far, images x steps; infinite before a success.
     """
-    optimizer = attacker.learned_attacker(params).under(Conditions(threat=threat))
+    optimizer = attacker.against(params, threat)
 
     def attack(_: None, item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
         clean, label, key = item

@@ -58,14 +58,14 @@ def rehearse(
     """Runs a minimization for its budget, which may be traced, and scores it.
 
     Args:
-      job: the optimizer, its start and its conditions.
+      job: the optimizer, its start and its options.
       values: `(points, step) -> values`, as the optimizer is to see them.
       loss: the true worth of one point.
       enough: a loss below this ends the run early.
     """
     first = job.start()._replace(record=(loss(job.origin), jnp.zeros(())))
     rehearsal = _Rehearsal(job.optimizer, values, loss, enough)
-    num_steps = job.conditions.budget // rehearsal.optimizer.num_points
+    num_steps = job.options.budget // rehearsal.optimizer.num_points
     run, _ = compiled_loop(rehearsal, first, num_steps)
     last = loss(rehearsal.optimizer.verdict(run.state).x)
     return Losses(last, (run.record[1] + (num_steps - run.steps) * last) / num_steps)

@@ -12,16 +12,17 @@ import numpy as np
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer, check_pairing
+from zo_l2l_jax.core.forms import lists_as_arrays, whole_number
+from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
+from zo_l2l_jax.core.options import DEFAULT_MAX_EVALS, Options
 from zo_l2l_jax.minimization import series
 from zo_l2l_jax.minimization.choice import default_optimizer, default_workers
 from zo_l2l_jax.minimization.compiled_run import CompiledRun
-from zo_l2l_jax.minimization.forms import lists_as_arrays
 from zo_l2l_jax.minimization.host_run import HostRun
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
-from zo_l2l_jax.minimization.space import make_space
+from zo_l2l_jax.minimization.space import make_space, reachable_tol
 
 # The evaluations that may pass before the first finite value.
 _PATIENCE = 500
@@ -37,7 +38,7 @@ def minimize(
     fun: Callable[..., Any],
     x0: Any,
     *,
-    max_evals: int = 4200,
+    max_evals: int = DEFAULT_MAX_EVALS,
     optimizer: Optimizer | None = None,
     bounds: Any = None,
     step_size: Any = None,
@@ -90,7 +91,8 @@ def minimize(
       >>> result.x.round(6), result.stop_reason
       (array([1., 1.]), 'converged')
     """
-    _check_arguments(fun, target, callback, executor, tol)
+    _check_arguments(fun, target, callback, executor)
+    given = Options.read(tol=tol, workers=workers)
     max_evals, seed = whole_number("max_evals", max_evals, 1), whole_number("seed", seed, 0)
     if executor is not None and (compiled or batched):
         raise InputError(
@@ -112,28 +114,27 @@ def minimize(
     check_pairing(
         optimizer, "minimize", ("values",), "zo.pretrained('general') or zo.zo_adam(0.01)"
     )
-    if workers is None:
-        workers = default_workers(dimension, executor, batched)
-    else:
-        workers = whole_number("workers", workers, 1)
-    needs = optimizer.needs
-    if needs.knows_scale and step_size is not None:
+    needs, own = optimizer.needs, optimizer.options
+    if needs.variables == "raw" and step_size is not None:
         raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
-    step_size = needs.step_size if step_size is None else step_size
-    with jax.enable_x64(jax.enable_x64.value or (needs.float64 and not compiled)):
-        space = make_space(x0, bounds, step_size, compiled=compiled, centred=needs.centred)
+    if bounds is not None and own.bounds is not None:
+        raise InputError("This optimizer has bounds of its own. Give the bounds only once.")
+    bounds = own.bounds if bounds is None else bounds
+    step_size = own.step_size if step_size is None else step_size
+    with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not compiled)):
+        centred = needs.variables == "centred"
+        space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred)
     key = jax.random.key(seed)
     objective = Objective(fun, batched, jax.random.fold_in(key, 2**31) if pass_key else None)
     # The space holds the step size, which is 1 in the optimizer's coordinates.
-    conditions = Conditions(
+    options = Options(
         float(max_evals),
         step_size=1.0,
         bounds=space.optimizer_bounds(),
-        tol=None if tol is None else float(tol),
-        resolution=space.resolution(),
-        workers=workers,
+        tol=reachable_tol(optimizer, given.tol, space.resolution()),
+        workers=given.workers or default_workers(dimension, executor, batched),
     )
-    job = Minimization(optimizer, conditions, key, space.origin)
+    job = Minimization(optimizer, options, key, space.origin)
     run: CompiledRun | HostRun
     if compiled:
         run = CompiledRun(job, objective, space, target, stepwise=callback is not None)
@@ -205,23 +206,13 @@ def attach_result(result: MinimizeResult, error: BaseException) -> None:
         )
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Checks the argument `name`."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not least <= value < 2**63 or value != int(value):
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
-    return int(value)
-
-
-def _check_arguments(fun: Any, target: Any, callback: Any, executor: Any, tol: Any) -> None:
+def _check_arguments(fun: Any, target: Any, callback: Any, executor: Any) -> None:
     if not callable(fun):
         raise InputError(f"fun is {fun!r:.60}. Give the function first, then x0.")
     if target is not None and not (
         isinstance(target, numbers.Real | jax.Array) and float(target) < math.inf
     ):
         raise InputError(f"target is {target!r:.60}. Give a finite number, or None.")
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= float(tol) < math.inf):
-        raise InputError(f"tol is {tol!r:.60}. Give a small number, such as 1e-6, or None.")
     if callback is not None and not callable(callback):
         raise InputError(f"callback is {callback!r:.60}. Give a function of the result so far.")
     if executor is not None and not hasattr(executor, "submit"):

@@ -48,7 +48,7 @@ class HostRun:
                 values = self._evaluate(batches[None], count)
             return [values if wants_float64 else self._for_float32(values)]
 
-        callers_mode, wants_float64 = jax.enable_x64.value, self._job.given.needs.float64
+        callers_mode, wants_float64 = jax.enable_x64.value, self._job.given.needs.values == "exact"
         work = max_evals * sum(leaf.size for leaf in jax.tree.leaves(self._space.start))
         steps = host_loop([(None, self._job)], answer, hastily=work <= _SHORT_RUN)
         while True:
@@ -103,14 +103,14 @@ class HostRun:
 
     def _for_float32(self, values: np.ndarray) -> np.ndarray:
         """Prepares float64 values for float32, as far as the optimizer's rule allows."""
-        needs, finite = self._job.given.needs, np.isfinite(values)
+        wanted, finite = self._job.given.needs.values, np.isfinite(values)
         with np.errstate(over="ignore"):
-            if needs.ignores_offset and finite.any():
+            if wanted in ("differences", "ratios") and finite.any():
                 values = values - values[finite].min()
             gaps = values[np.isfinite(values) & (values > 0)]
             # The optimizer remembers curvatures, so the unit changes only when it must.
             is_out_of_range = gaps.size and not 1e-20 < gaps.min() / self._value_unit < 1e20
-            if needs.ignores_scale and is_out_of_range:
+            if wanted == "ratios" and is_out_of_range:
                 self._value_unit = gaps.min()
             values = values / self._value_unit
         return np.where(finite, np.clip(values, -_FLOAT32_RANGE, _FLOAT32_RANGE), np.nan)

@@ -1,6 +1,5 @@
 """Any optimizer at work on a function, kept inside the bounds and away from non-finite values."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,11 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer, PyTree, Verdict
+from zo_l2l_jax.core.optimizer import Optimizer, PyTree, Verdict
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.step import Job, Run
 from zo_l2l_jax.core.values import worst_for_nonfinite
+from zo_l2l_jax.core.wrappers import with_x
 
 
 @struct.dataclass
@@ -18,13 +19,13 @@ class Minimization(Job):
     """Asks for points in the optimizer's coordinates, and is answered with their values."""
 
     given: Optimizer = struct.field(pytree_node=False)
-    conditions: Conditions
+    options: Options
     key: jax.Array
     origin: PyTree
 
     @property
     def optimizer(self) -> Optimizer:
-        return _confined(self.given.under(self.conditions), self.conditions.bounds)
+        return _confined(self.given.under(self.options), self.options.bounds)
 
     def start(self) -> Run:
         return Run(self.optimizer.init(self.key, self.origin))
@@ -46,11 +47,13 @@ class _ConfinedState(NamedTuple):
 
 
 def _confined(optimizer: Optimizer, bounds: Any) -> Optimizer:
+    needs_help = optimizer.needs.values in ("finite", "differences")
+
     def init(key: jax.Array, x0: PyTree) -> _ConfinedState:
         return _ConfinedState(*optimizer.ask(optimizer.init(key, x0)), x0)
 
     def tell(state: _ConfinedState, values: jax.Array) -> _ConfinedState:
-        needs_help, last_finite = optimizer.needs.finite_values, state.last_finite
+        last_finite = state.last_finite
         inner = optimizer.tell(state.inner, worst_for_nonfinite(values) if needs_help else values)
         x = inner.x
         if needs_help:
@@ -58,7 +61,7 @@ def _confined(optimizer: Optimizer, bounds: Any) -> Optimizer:
             is_finite = jnp.isfinite(values[0])
             x = optax.tree.where(is_finite, x, last_finite)
             last_finite = optax.tree.where(is_finite, state.inner.x, last_finite)
-        inner = _with_x(inner, x if bounds is None else jax.tree.map(jnp.clip, x, *bounds))
+        inner = with_x(inner, x if bounds is None else jax.tree.map(jnp.clip, x, *bounds))
         return _ConfinedState(*optimizer.ask(inner), last_finite)
 
     return Optimizer(
@@ -68,12 +71,3 @@ def _confined(optimizer: Optimizer, bounds: Any) -> Optimizer:
         optimizer.num_points,
         verdict=lambda state: optimizer.verdict(state.inner),
     )
-
-
-def _with_x(state: Any, x: PyTree) -> Any:
-    """Replaces `state.x`. A state of another kind stays as it is; its queries are still clipped."""
-    if "x" in getattr(state, "_fields", ()):
-        return state._replace(x=x)
-    if "x" in getattr(state, "__dataclass_fields__", ()):
-        return dataclasses.replace(state, x=x)
-    return state

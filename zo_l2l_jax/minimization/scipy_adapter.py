@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Conditions
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.minimization.driver import (
     Callback,
     NoFiniteValue,
@@ -72,7 +72,7 @@ def scipy_method(
         if (optimizer := passed_on.get("optimizer")) is None:
             size = passed_on.get("workers") or _POINTS_AN_ITERATION
         else:
-            size = optimizer.under(Conditions(workers=passed_on.get("workers"))).num_points
+            size = optimizer.under(Options(workers=passed_on.get("workers"))).num_points
         passed_on["workers"] = size
         budgets.append(maxiter * size)
     if budgets:

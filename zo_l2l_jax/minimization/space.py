@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from zo_l2l_jax.core.bounds import read_bounds
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import PyTree
-from zo_l2l_jax.minimization.bounds import read_bounds
-from zo_l2l_jax.minimization.forms import lists_as_arrays, spread_over
+from zo_l2l_jax.core.forms import lists_as_arrays, spread_over
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.options import DEFAULT_TOL
+from zo_l2l_jax.core.trees import PyTree, is_traced
 
 _HUGE = 1e7  # Bounds this many times as wide as x0 is large, or as 1, stand for none.
 _MIXED = 1e5  # One step size does not suit variables whose sizes differ by this factor.
+_COARSEST_RESOLUTION = 1e-6  # Of an optimizer whose learned steps may be far longer than 1.
 
 
 class Space(NamedTuple):
@@ -62,6 +65,14 @@ class Space(NamedTuple):
         return 2 * float(min(jax.tree.leaves(jax.tree.map(finest, self.start, self.unit))))
 
 
+def reachable_tol(optimizer: Optimizer, tol: float | None, resolution: float) -> float:
+    """The given tolerance, or the optimizer's own, but none that the variables cannot express."""
+    if optimizer.needs.variables == "raw":
+        resolution = min(resolution, _COARSEST_RESOLUTION)
+    wanted = next(t for t in (tol, optimizer.options.tol, DEFAULT_TOL) if t is not None)
+    return max(wanted, resolution)
+
+
 def make_space(x0: Any, bounds: Any, step_size: Any, *, compiled: bool, centred: bool) -> Space:
     """Checks the user's arguments.
 
@@ -72,10 +83,15 @@ def make_space(x0: Any, bounds: Any, step_size: Any, *, compiled: bool, centred:
       compiled: whether the objective takes JAX's dtypes.
       centred: whether the optimizer starts at 0, with a default unit that suits the bounds.
     """
+    if is_traced((x0, bounds, step_size)):
+        raise InputError(
+            "minimize cannot run under jit, vmap or grad; it compiles the run itself. "
+            "Use an optimizer's init, ask and tell there."
+        )
     start = jax.tree.map(lambda leaf: _start_leaf(leaf, compiled), lists_as_arrays(x0, "x0"))
     if not sum(leaf.size for leaf in jax.tree.leaves(start)):
         raise InputError("x0 holds no numbers. Give at least one variable.")
-    lower, upper = read_bounds(bounds, start)
+    lower, upper = read_bounds(bounds, start, must_hold=True)
     start = jax.tree.map(
         lambda *leaves: np.asarray(np.clip(*leaves), leaves[0].dtype), start, lower, upper
     )

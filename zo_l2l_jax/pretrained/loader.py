@@ -1,5 +1,7 @@
 """Optimizers from weights files."""
 
+import difflib
+import inspect
 from typing import Any
 
 from zo_l2l_jax.core.compilation import memoized
@@ -9,6 +11,7 @@ from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import walker
 from zo_l2l_jax.optimizers.attack.fixed_radius.optimizer import painter
 from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.attack.tabular.optimizer import trimmer
 from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
 from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
@@ -21,17 +24,22 @@ from zo_l2l_jax.pretrained.format import Weights, load_weights
 
 @memoized
 def specialized_optimizer(
-    params: dict[str, Any], *, base: str, max_evals: int, learned_start: bool = True, **options: Any
+    params: dict[str, Any],
+    *,
+    base: str,
+    max_evals: int,
+    bounds: Any = None,
+    learned_start: bool = True,
+    **options: Any,
 ) -> Optimizer:
     """The optimizer of kind `base`, with the weights under "network", a "frame" and a "scout"."""
-    if fixed := sorted({"bounds", "step_size"} & set(options)):
-        raise InputError(
-            f"A specialized optimizer takes no {fixed[0]}. It has learned its step sizes, and "
-            "zo.minimize gives it bounds."
-        )
+    if "step_size" in options:
+        raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
     inner, frame = build_optimizer(base, params["network"], options), Frame(**params["frame"])
     scout = Scout(**params["scout"]) if "scout" in params else None
-    return specialized(inner, frame, scout, max_evals=max_evals, learned_start=learned_start)
+    return specialized(
+        inner, frame, scout, max_evals=max_evals, bounds=bounds, learned_start=learned_start
+    )
 
 
 _FACTORIES: dict[str | None, Any] = {
@@ -42,35 +50,81 @@ _FACTORIES: dict[str | None, Any] = {
     "general": general_optimizer,
     "quadratic": quadratic_optimizer,
     "specialized": specialized_optimizer,
+    "tabular": trimmer,
 }
+# The shipped files keep the names under which they were released.
+_FILES = {"min_distortion": "attack", "fixed_radius": "painter", "boundary_walk": "walker"}
+_SYNONYMS = {"max_queries": "max_evals", "num_points": "workers"}
 
 
-def pretrained(name: PathLike, **options: Any) -> Optimizer:
+def pretrained(name: PathLike, *, learned: bool = True, **options: Any) -> Optimizer:
     """A trained optimizer.
 
     Args:
-      name: "quadratic" for a function of few variables, "general" for one of many, "attack" for
-        any classifier, "painter" to attack within a radius, "walker" to attack by labels, the
-        paper's "mnist", "cifar10" or "binary", or the path of a weights file.
-      **options: replace stored settings, such as `num_queries` or `mu` of `zo_lstm`.
+      name: a minimizer: "quadratic" for a function of few variables, or "general" for one of many.
+        An attacker that is told scores: "min_distortion" or "fixed_radius"; or one that is told
+        labels: "boundary_walk", or "tabular" for rows of features. The paper's "mnist", "cifar10"
+        or "binary". Or the path of a weights file. "attack", "painter" and "walker" are other
+        names of the first three attackers.
+      learned: False gives the hand-set rule that the weights correct.
+      **options: replace stored settings. They have the names and forms of the arguments of
+        `minimize` and `attack`, such as `bounds`, `step_size`, `max_evals`, `norm` and `epsilon`.
+        An unknown one raises an `InputError` that lists those of this optimizer.
 
     Example:
       >>> import zo_l2l_jax as zo
       >>> zo.pretrained("mnist", num_queries=10).num_points
       11
     """
-    weights = optimizer_weights(name)
-    return build_optimizer(weights.kind, weights.params, {**weights.settings, **options})
+    kind, params, stored = optimizer_weights(name)
+    settings = _with_usual_names(stored) | _with_usual_names(options)
+    if learned:
+        return build_optimizer(kind, params, settings)
+    if kind == "zo_lstm":
+        raise InputError("ZO-LSTM has no hand-set rule. Compare it with zo.zo_adam or zo.zo_sgd.")
+    if kind == "specialized":
+        kind = settings.pop("base")
+    return build_optimizer(kind, None, settings)
 
 
 def build_optimizer(kind: str | None, params: Any, settings: dict[str, Any]) -> Optimizer:
     """The optimizer that a weights file of this content stands for."""
-    return _FACTORIES[kind](params, **settings)
+    settings = _with_usual_names(settings)
+    known = _options_of(kind) | (_options_of(settings["base"]) if kind == "specialized" else set())
+    if unknown := sorted(set(settings) - known):
+        raise InputError(_no_such_option(unknown[0], known - {"base"}))
+    factory = _FACTORIES[kind]
+    has_weights = "params" in inspect.signature(factory).parameters
+    return factory(params, **settings) if has_weights else factory(**settings)
+
+
+def _with_usual_names(options: dict[str, Any]) -> dict[str, Any]:
+    for synonym, name in _SYNONYMS.items():
+        if synonym in options and name in options:
+            raise InputError(f"{synonym} is another name for {name}. Give only one of them.")
+    return {_SYNONYMS.get(name, name): value for name, value in options.items()}
+
+
+def _options_of(kind: str | None) -> set[str]:
+    parameters = inspect.signature(_FACTORIES[kind]).parameters.values()
+    return {parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY}
+
+
+def _no_such_option(name: str, known: set[str]) -> str:
+    spelled = {usual: f"{usual} (or {synonym})" for synonym, usual in _SYNONYMS.items()}
+    listed = ", ".join(spelled.get(option, option) for option in sorted(known | {"learned"}))
+    guess = "".join(
+        f" Did you mean {close}?" for close in difflib.get_close_matches(name, known, 1)
+    )
+    return f"This optimizer takes no {spelled.get(name, name)}.{guess} Its options are: {listed}."
 
 
 def optimizer_weights(name: PathLike, kind: str | None = None) -> Weights:
     """The weights and settings of a shipped or saved optimizer, optionally of one kind."""
-    weights = load_weights(catalog.locate(name, catalog.OPTIMIZERS))
+    if name == "tabular":
+        weights = Weights("tabular", {}, {})
+    else:
+        weights = load_weights(catalog.locate(name, catalog.OPTIMIZERS, _FILES, ("tabular",)))
     if weights.kind not in ([kind] if kind else _FACTORIES):
         raise InputError(
             f"{name} holds {weights.kind or 'foreign'} weights, not those of "

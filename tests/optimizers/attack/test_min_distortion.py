@@ -68,7 +68,7 @@ def test_l2_attack_finds_the_nearest_boundary_rather_than_the_runner_up(linear_m
 
 @pytest.fixture(scope="module")
 def eight_bit_attack():
-    return _runner(zo.pretrained("attack").specialize("l1", levels=256), 150)
+    return _runner(zo.pretrained("attack", norm="l1", levels=256), 150)
 
 
 def test_l1_attack_nears_the_linear_program_on_the_grid(linear_model, eight_bit_attack):
@@ -114,9 +114,9 @@ def test_any_image_shape_and_number_of_rivals_keeps_the_state_alike(shape, colum
 def test_bad_arguments_are_named():
     attacker, key = learned_attacker(None), jax.random.key(0)
     with pytest.raises(zo.InputError, match="norm"):
-        attacker.specialize("l0")
+        zo.pretrained("attack", norm="l0")
     with pytest.raises(zo.InputError, match="levels"):
-        attacker.specialize(levels=1)
+        zo.pretrained("attack", levels=1)
     with pytest.raises(zo.InputError, match="H x W x C"):
         attacker.init(key, np.zeros(5))
     with pytest.raises(zo.InputError, match="one row for each"):

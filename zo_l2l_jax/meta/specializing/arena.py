@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from zo_l2l_jax.core.optimizer import Conditions
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.meta.specializing.family import Family
 from zo_l2l_jax.meta.specializing.scouting import FittedScout
 from zo_l2l_jax.meta.specializing.trial import MILESTONES, Trial
@@ -39,7 +39,7 @@ class Arena:
     Attributes:
       family: the problems.
       settings: the keywords of `specialized_optimizer`.
-      conditions: those of every run.
+      options: those of every run.
       x0: the user's start, as a vector.
       rounding: the relative rounding of the values.
       left: the evaluations that remain, if every run so far had taken its whole budget.
@@ -49,7 +49,7 @@ class Arena:
 
     family: Family
     settings: dict[str, Any]
-    conditions: Conditions
+    options: Options
     x0: np.ndarray
     rounding: float
     left: int
@@ -62,7 +62,7 @@ class Arena:
         return self.left // cost_of_a_run(self.settings["max_evals"])
 
     def clip(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(points, *self.conditions.bounds) if self.conditions.bounds else points
+        return np.clip(points, *self.options.bounds) if self.options.bounds else points
 
     def values(self, problem: int, points: np.ndarray) -> np.ndarray:
         """The values at rows of points. A stochastic loss has the same luck at all, always."""
@@ -76,7 +76,7 @@ class Arena:
             recipe = Recipe.of(
                 specialized_optimizer, params=candidate.params(problem), **self.settings
             )
-            trial = Trial(recipe, self.conditions, jax.random.fold_in(key, problem), self.x0)
+            trial = Trial(recipe, self.options, jax.random.fold_in(key, problem), self.x0)
             trials.append((problem, trial))
         self.left -= len(runs) * self.settings["max_evals"]
         values = []

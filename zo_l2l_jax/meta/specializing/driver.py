@@ -11,7 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Conditions, PyTree, check_pairing
+from zo_l2l_jax.core.forms import whole_number
+from zo_l2l_jax.core.optimizer import PyTree, check_pairing
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.meta.problems import count_stacked
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.specializing import frames
@@ -19,8 +21,7 @@ from zo_l2l_jax.meta.specializing.arena import Arena, Candidate, cost_of_a_run
 from zo_l2l_jax.meta.specializing.family import Family, JaxFamily, PythonFamily
 from zo_l2l_jax.meta.specializing.scouting import FittedScout
 from zo_l2l_jax.meta.specializing.training import FEWEST_RUNS, Training
-from zo_l2l_jax.minimization.driver import whole_number
-from zo_l2l_jax.minimization.space import Space, make_space
+from zo_l2l_jax.minimization.space import Space, make_space, reachable_tol
 from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 from zo_l2l_jax.optimizers.minimize.specialized.scout import Scout
 from zo_l2l_jax.pretrained.format import Weights
@@ -56,7 +57,8 @@ def specialize(
     def space(compiled: bool) -> Space:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The variables of x0 range")  # Training finds that.
-            return make_space(x0, bounds, None, compiled=compiled, centred=optimizer.needs.centred)
+            centred = optimizer.needs.variables == "centred"
+            return make_space(x0, bounds, None, compiled=compiled, centred=centred)
 
     may_compile = executor is None and not isinstance(problems, list)
     family, variables = _family(loss, space, training + validation, may_compile, executor)
@@ -65,9 +67,10 @@ def specialize(
     first, settings = _first_candidate(weights, start, _flat(variables.unit), is_bounded)
     settings |= {"max_evals": max_evals}
     eps = max(float(jax.dtypes.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(variables.start))
-    conditions = Conditions(max_evals, bounds=sides if is_bounded else None, resolution=2 * eps)
+    tol = reachable_tol(build_optimizer("specialized", first.params(), settings), None, 2 * eps)
+    options = Options(max_evals, bounds=sides if is_bounded else None, tol=tol)
     key = jax.random.key(whole_number("seed", seed, 0))
-    arena = Arena(family, settings, conditions, start, 4 * eps, budget, key)
+    arena = Arena(family, settings, options, start, 4 * eps, budget, key)
     numbers = list(range(len(training) + len(validation)))
     course = Training(arena, first, numbers[: len(training)], numbers[len(training) :])
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.step import Job, Run
 from zo_l2l_jax.core.values import keep_best
 from zo_l2l_jax.minimization.job import Minimization
@@ -28,13 +29,13 @@ class Trial(Job):
     """Works on flat vectors. The recipe's arrays are traced, so all candidates share a program."""
 
     recipe: Recipe
-    conditions: Conditions
+    options: Options
     key: jax.Array
     origin: Any
 
     @property
     def minimization(self) -> Minimization:
-        return Minimization(self.recipe.build(), self.conditions, self.key, self.origin)
+        return Minimization(self.recipe.build(), self.options, self.key, self.origin)
 
     @property
     def optimizer(self) -> Optimizer:  # type: ignore[override]
@@ -42,7 +43,7 @@ class Trial(Job):
 
     @property
     def num_steps(self) -> Any:
-        return self.conditions.budget // self.optimizer.num_points
+        return self.options.budget // self.optimizer.num_points
 
     def start(self) -> Run:
         run = self.minimization.start()

@@ -12,7 +12,7 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Needs, PyTree
 from zo_l2l_jax.core.values import worst_for_nonfinite
 
-NEEDS = Needs(ignores_offset=True)
+NEEDS = Needs(values="differences")
 
 
 def as_floats(x0: PyTree) -> PyTree:

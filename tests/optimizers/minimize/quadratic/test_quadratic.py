@@ -117,7 +117,7 @@ def test_the_shipped_weights_need_fewer_evaluations_than_the_hand_set_rules():
     assert spent(zo.pretrained("quadratic")) < 0.95 * spent(quadratic_optimizer(None))
 
 
-@pytest.mark.parametrize("options", [{"tol": 0}, {"num_points": 0}, {"bounds": (0, None)}])
+@pytest.mark.parametrize("options", [{"tol": -1}, {"workers": 0}, {"step_size": [1, 0]}])
 def test_bad_settings_are_refused(options):
     with pytest.raises(zo.InputError, match=next(iter(options))):
         zo.pretrained("quadratic", **options)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.compilation import memoized
-from zo_l2l_jax.core.norms import NORMS
-from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer
+from zo_l2l_jax.core.optimizer import Needs, Optimizer, configured
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attack.boundary_walk import probes, walk
 from zo_l2l_jax.optimizers.attack.boundary_walk.network import (
@@ -40,14 +40,14 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Walker:
-    """The pure functions, under the conditions of one run."""
+    """The pure functions, under the options of one run."""
 
-    conditions: Conditions
+    options: Options
     params: Params | None = None
 
     @property
     def threat(self) -> Threat:
-        return self.conditions.threat or Threat(NORMS["l2"])
+        return self.options.threat("l2")
 
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         nothing, never = jnp.zeros_like(clean), jnp.float32(jnp.inf)
@@ -83,14 +83,14 @@ class Walker:
 
     def valid(self, image: jax.Array) -> jax.Array:
         """The query that the model will get for `image`."""
-        snap = self.conditions.snap
-        return jnp.clip(image, 0, 1) if snap is None else snap(image[None])[0]
+        snap = self.options.attacked.snap
+        return self.threat.snap(image) if snap is None else snap(image[None])[0]
 
     def _params_for(self, image: jax.Array) -> Params | None:
         if self.params is None or min(image.shape[:2]) < _LEAST_PICTURE:
             return None
         # The budget may be traced. Weights of zero give the hand-set probes.
-        budget = self.conditions.budget
+        budget = self.options.max_evals
         is_tight = budget is None or budget <= _MOST_ANSWERS * image.size
         return jax.tree.map(lambda weights: weights * is_tight, self.params)
 
@@ -105,20 +105,19 @@ class Walker:
         return state.distortion < jnp.inf
 
     def _left(self, state: State) -> jax.Array:
-        budget = 4200 if self.conditions.budget is None else self.conditions.budget
-        return jnp.clip(1 - state.steps / jnp.maximum(budget, 1), 0, 1)
+        return jnp.clip(1 - state.steps / jnp.maximum(self.options.budget, 1), 0, 1)
 
     def _weights(self, state: State) -> jax.Array:
         """Values that the best change has moved far are likely to matter, and get wider probes."""
         # The style's own preference is taken out, or it would confirm itself.
         best = (state.x - state.clean) / (1 if state.style is None else state.style.pixels)
         focus = 0 if self.threat.norm.name == "linf" else jnp.minimum((best / rms(best)) ** 2, 9)
-        low, high = self.conditions.bounds or (0, jnp.ones_like(best))
+        low, high = self.options.attacked.limits or (0, jnp.ones_like(best))
         return (high > low) * jnp.sqrt(1.0 + focus)
 
     def _scout(self, state: State, probe: jax.Array, key: jax.Array) -> jax.Array:
         """Tries the given starts, then ever stronger noise, then noise and shifts of any size."""
-        starts = self.conditions.starts
+        starts = self.options.attacked.starts
         step = state.steps - (0 if starts is None else len(starts))
         size, shift, share = jax.random.uniform(key, (3,), jnp.float32)
         wild = 3 * 0.03**size * (share * probe + (1 - share) * jnp.sign(shift - 0.5))
@@ -127,22 +126,35 @@ class Walker:
         return noisy if starts is None else jnp.where(step < 0, starts[state.steps], noisy)
 
 
-def as_optimizer(search: Callable[[Conditions], Any]) -> Optimizer:
-    """From a class that takes the conditions, and has `init`, `ask` and `tell`."""
+def as_optimizer(search: Callable[[Options], Any], options: Options) -> Optimizer:
+    """From a class that takes the options, and has `init`, `ask` and `tell`."""
+    return configured(functools.partial(_build, search), Needs(feedback="labels"), options)
 
-    def prepare(_: Any, conditions: Conditions) -> Optimizer:
-        own, needs = search(conditions), Needs(feedback="labels")
-        return Optimizer(own.init, own.ask, own.tell, 1, needs=needs, prepare=prepare)
 
-    return prepare(None, Conditions())
+def _build(search: Callable[[Options], Any], options: Options) -> Optimizer:
+    own = search(options)
+    return Optimizer(own.init, own.ask, own.tell, 1)
 
 
 @memoized
-def walker(params: Params | None, *, learned: bool = True) -> Optimizer:
+def walker(
+    params: Params | None,
+    *,
+    max_evals: int | None = None,
+    norm: str | None = None,
+    epsilon: float | None = None,
+    levels: int | None = None,
+) -> Optimizer:
     """An attack that asks for one unit image a step, and is told whether it fooled the model.
 
     Args:
-      params: trained weights, or None for the same walk with hand-set probes.
-      learned: False leaves the weights unused, for a model that is no convolutional network.
+      params: trained weights, or None for hand-set probes, which suit a model that is no
+        convolutional network.
+      max_evals: the queries to plan for. `attack` passes on its own.
+      norm: of the distortion. By default the one that `attack` is given, else "l2".
+      epsilon: a distortion that is good enough. By default the least is sought.
+      levels: the number of evenly spaced values that a query may take, such as 256, or None for
+        any value in [0, 1]. `attack` takes it from the inputs.
     """
-    return as_optimizer(functools.partial(Walker, params=params if learned else None))
+    options = Options.read(max_evals=max_evals, norm=norm, epsilon=epsilon, levels=levels)
+    return as_optimizer(functools.partial(Walker, params=params), options)

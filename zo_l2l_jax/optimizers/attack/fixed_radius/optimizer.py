@@ -5,6 +5,7 @@ docs/attacker.md for the design.
 """
 
 import dataclasses
+import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ import jax.numpy as jnp
 
 from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.norms import TINY, norm_named
-from zo_l2l_jax.core.optimizer import Conditions, GradientRequest, Needs, Optimizer
-from zo_l2l_jax.core.threat import Threat, grid_spacing
+from zo_l2l_jax.core.norms import TINY
+from zo_l2l_jax.core.optimizer import GradientRequest, Needs, Optimizer, configured
+from zo_l2l_jax.core.options import AttackedInput, Options
+from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attack.fixed_radius import broad_brush, fine_brush
 from zo_l2l_jax.optimizers.attack.fixed_radius import guide as guides
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball, draw_dither
@@ -59,6 +61,7 @@ class PainterState(NamedTuple):
 def painter(
     params: Params | None,
     *,
+    max_evals: int | None = None,
     norm: str | None = None,
     epsilon: float | None = None,
     levels: int | None = None,
@@ -67,42 +70,41 @@ def painter(
 
     Args:
       params: trained weights, or None for the same design with gratings as its textures.
+      max_evals: the queries to plan for. This search is the same for any number.
       norm: of the radius. By default the one that `attack` is given, else "l1".
       epsilon: the radius. `attack` passes on its own.
       levels: the number of evenly spaced values that a query may take, such as 256, or None for
         any value in [0, 1]. `attack` takes it from the images.
     """
-    if levels is not None and levels < 2:
-        raise InputError(f"levels is {levels}; use at least 2, or None for no rounding.")
-    own = Threat(norm_named("l1" if norm is None else norm), grid_spacing(levels), epsilon)
+    options = Options.read(max_evals=max_evals, norm=norm, epsilon=epsilon, levels=levels)
+    needs = Needs(feedback="margins", radius=True, takes_gradients=True)
+    return configured(functools.partial(_build, params), needs, options)
 
-    def prepare(optimizer: Optimizer, conditions: Conditions) -> Optimizer:
-        fitted = _Painter(params, dataclasses.replace(conditions, threat=conditions.threat or own))
-        return dataclasses.replace(optimizer, init=fitted.init, ask=fitted.ask, tell=fitted.tell)
 
-    alone = _Painter(params, Conditions(threat=own))
-    needs = Needs(feedback="margins", norm=norm, radius=True, takes_gradients=True)
-    return Optimizer(alone.init, alone.ask, alone.tell, 1, needs=needs, prepare=prepare)
+def _build(params: Params | None, options: Options) -> Optimizer:
+    own = _Painter(params, options.threat("l1"), options.attacked)
+    return Optimizer(own.init, own.ask, own.tell, 1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Painter:
     params: Params | None
-    conditions: Any
+    threat: Threat
+    attacked: AttackedInput
 
     @property
     def _brush(self) -> ModuleType:
-        return fine_brush if self.conditions.threat.norm.sparsity > 0 else broad_brush
+        return fine_brush if self.threat.norm.sparsity > 0 else broad_brush
 
     def _ball(self, state: PainterState) -> Ball:
-        bounds = self.conditions.bounds
+        bounds = self.attacked.limits
         top = jnp.ones_like(state.clean) if bounds is None else bounds[1]
-        return Ball(self.conditions.threat, state.clean, top, state.dither)
+        return Ball(self.threat, state.clean, top, state.dither)
 
     def init(self, key: jax.Array, clean: jax.Array) -> PainterState:
-        if self.conditions.threat.radius is None:
+        if self.threat.radius is None:
             raise InputError("The painter attacks within a radius. Give it an epsilon.")
-        clean, margins = jnp.asarray(clean, jnp.float32), self.conditions.clean_margins
+        clean, margins = jnp.asarray(clean, jnp.float32), self.attacked.margins
         if clean.ndim != 3:
             raise InputError(f"The image has shape {clean.shape}. Give one of H x W x C.")
         key, palette_key, dither_key = jax.random.split(key, 3)
@@ -110,7 +112,7 @@ class _Painter:
         margin = jnp.float32(_UNKNOWN if margins is None else margins.min())
         brush = self._brush.start(mix_palette(self.params, palette_key, clean), clean)
         state = PainterState(clean, key, clean, dither, nothing, margin, nothing, clean, brush)
-        if not self.conditions.has_surrogate:
+        if not self.attacked.has_surrogate:
             return state
         request, guide = guides.request(guides.start(clean), key, clean, margins)
         return state._replace(margins=margins, guide=guide, request=request)

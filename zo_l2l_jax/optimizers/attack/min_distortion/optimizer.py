@@ -4,7 +4,6 @@ This file holds the ask/tell interface and the schedule of searches; one search 
 `search.py`. See docs/least-distortion.md for the design.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,9 +12,9 @@ import jax.numpy as jnp
 
 from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.norms import norm_named
-from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer
-from zo_l2l_jax.core.threat import Threat, grid_spacing
+from zo_l2l_jax.core.optimizer import Needs, Optimizer, configured
+from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attack.min_distortion import search as attacker_search
 from zo_l2l_jax.optimizers.attack.min_distortion.estimator import NUM_PROBES
 from zo_l2l_jax.optimizers.attack.min_distortion.network import Params
@@ -56,57 +55,39 @@ class AttackerState(NamedTuple):
     num_ended: jax.Array
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Attacker(Optimizer):
+@memoized
+def learned_attacker(
+    params: Params | None,
+    *,
+    max_evals: int | None = None,
+    norm: str | None = None,
+    levels: int | None = None,
+) -> Optimizer:
     """An optimizer that is told margins, and minimises the distortion by itself.
 
     `init(key, x0)` takes the clean image, H x W x C in [0, 1], and `ask` returns images
     in that box. `tell(state, margins)` takes the true class's logit minus each rival's,
     of shape (num_points, rivals) or (num_points,); a negative one is a success.
-    """
-
-    params: Params | None = dataclasses.field(default=None, repr=False)
-
-    def specialize(self, norm: str = "l1", levels: int | None = None) -> "Attacker":
-        """Returns this attacker for another distortion and query grid."""
-        return learned_attacker(self.params, norm=norm, levels=levels)
-
-
-@memoized
-def learned_attacker(
-    params: Params | None, *, norm: str | None = None, levels: int | None = None
-) -> Attacker:
-    """Returns the attacker with the given weights.
 
     Args:
       params: meta-trained weights, or None for the same design with hand-set constants.
+      max_evals: the queries to plan for. This search is the same for any number.
       norm: the distortion to minimise. By default the one that `attack` is given, else "l1".
       levels: the number of evenly spaced values that a query may take, such as 256,
         or None for any value in [0, 1]. `attack` takes it from the images.
     """
-    if levels is not None and levels < 2:
-        raise InputError(f"levels is {levels}; use at least 2, or None for no rounding.")
-    threat = Threat(norm_named("l1" if norm is None else norm), grid_spacing(levels))
-    return Attacker(
-        init=init,
-        ask=functools.partial(ask, params, threat),
-        tell=functools.partial(tell, params, threat),
-        num_points=NUM_PROBES + 1,
-        needs=Needs(feedback="margins", norm=norm),
-        prepare=_prepare,
-        params=params,
-    )
+    options = Options.read(max_evals=max_evals, norm=norm, levels=levels)
+    return configured(functools.partial(_build, params), Needs(feedback="margins"), options)
 
 
-def _prepare(attacker: Attacker, conditions: Conditions) -> Attacker:
-    """Takes on the driver's threat."""
-    if (threat := conditions.threat) is None:
-        return attacker
-    return dataclasses.replace(
-        attacker,
-        ask=functools.partial(ask, attacker.params, threat),
-        tell=functools.partial(tell, attacker.params, threat),
-    )
+def _build(params: Params | None, options: Options) -> Optimizer:
+    return against(params, options.threat("l1"))
+
+
+def against(params: Params | None, threat: Threat) -> Optimizer:
+    """The attacker under a threat whose numbers may all be traced."""
+    asking, telling = (functools.partial(half, params, threat) for half in (ask, tell))
+    return Optimizer(init, asking, telling, NUM_PROBES + 1)
 
 
 def init(key: jax.Array, x0: Any) -> AttackerState:

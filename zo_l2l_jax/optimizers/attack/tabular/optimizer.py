@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.compilation import memoized
-from zo_l2l_jax.core.optimizer import Conditions, Optimizer
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.optimizers.attack.boundary_walk import optimizer as walking
 from zo_l2l_jax.optimizers.attack.boundary_walk.walk import choose
 from zo_l2l_jax.optimizers.attack.tabular import jumps, trim
@@ -29,9 +30,9 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Trimmer:
-    """The pure functions, under the conditions of one run. Changes are flat."""
+    """The pure functions, under the options of one run. Changes are flat."""
 
-    conditions: Conditions
+    options: Options
 
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         nothing = jnp.zeros_like(clean).ravel()
@@ -69,13 +70,12 @@ class Trimmer:
         )
 
     def _walker(self, clean: jax.Array) -> walking.Walker:
-        budget = 4200 if self.conditions.budget is None else self.conditions.budget
-        least, most = (share * budget for share in _WALK_SHARES)
+        least, most = (share * self.options.budget for share in _WALK_SHARES)
         own = jnp.clip(_WALK_PER_VALUE * clean.size, least, most)
-        return walking.Walker(dataclasses.replace(self.conditions, budget=own))
+        return walking.Walker(dataclasses.replace(self.options, max_evals=own))
 
     def _is_walking(self, state: State) -> jax.Array:
-        budget = self._walker(state.walker.clean).conditions.budget
+        budget = self._walker(state.walker.clean).options.budget
         return (state.walker.steps < budget) | (state.walker.distortion == jnp.inf)
 
     def _snap(self, change: jax.Array, state: State) -> jax.Array:
@@ -85,8 +85,8 @@ class Trimmer:
 
     def _jump(self, state: State, key: jax.Array) -> jax.Array:
         clean, radius = state.walker.clean, state.walker.distortion
-        best, starts = (state.x - clean).ravel(), self.conditions.starts
-        low, high = self.conditions.bounds or (jnp.zeros_like(clean), jnp.ones_like(clean))
+        best, starts = (state.x - clean).ravel(), self.options.attacked.starts
+        low, high = self.options.attacked.limits or (jnp.zeros_like(clean), jnp.ones_like(clean))
         start_key, axis_key, exchange_key, lot_key = jax.random.split(key, 4)
         hint = best if starts is None else (jax.random.choice(start_key, starts) - clean).ravel()
 
@@ -103,6 +103,21 @@ class Trimmer:
 
 
 @memoized
-def trimmer() -> Optimizer:
-    """Like `walker`, for vectors of unrelated features. It leaves most of them as they are."""
-    return walking.as_optimizer(Trimmer)
+def trimmer(
+    *,
+    max_evals: int | None = None,
+    norm: str | None = None,
+    epsilon: float | None = None,
+    levels: int | None = None,
+) -> Optimizer:
+    """Like `walker`, for vectors of unrelated features. It leaves most of them as they are.
+
+    Args:
+      max_evals: the queries to plan for. `attack` passes on its own.
+      norm: of the distortion. By default the one that `attack` is given, else "l2".
+      epsilon: a distortion that is good enough. By default the least is sought.
+      levels: the number of evenly spaced values that a query may take, such as 256, or None for
+        any value in [0, 1]. `attack` takes it from the inputs.
+    """
+    options = Options.read(max_evals=max_evals, norm=norm, epsilon=epsilon, levels=levels)
+    return walking.as_optimizer(Trimmer, options)

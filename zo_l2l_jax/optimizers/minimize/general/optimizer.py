@@ -1,28 +1,34 @@
 """The general optimizer: learned sampling and updates for any objective."""
 
-import dataclasses
-import math
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer, PyTree, Verdict
+from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configured
+from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.trees import flatten
+from zo_l2l_jax.core.values import read_values
+from zo_l2l_jax.core.wrappers import within_bounds
 from zo_l2l_jax.optimizers.minimize.general import update as general_update
-from zo_l2l_jax.optimizers.minimize.general.network import Params
+from zo_l2l_jax.optimizers.minimize.general.network import Params, init_params
 from zo_l2l_jax.optimizers.minimize.general.probes import NUM_POINTS
 from zo_l2l_jax.optimizers.minimize.general.update import GeneralState
 
-_DEFAULT_MAX_EVALS = 4200
+_NEEDS = Needs(values="ratios", variables="centred")
 
 
 @memoized
 def general_optimizer(
-    params: Params, *, max_evals: int = _DEFAULT_MAX_EVALS, step_size: float | None = None
+    params: Params | None,
+    *,
+    max_evals: int | None = None,
+    step_size: Any = None,
+    bounds: Any = None,
 ) -> Optimizer:
     r"""The optimizer behind `zo.pretrained("general")`.
 
@@ -36,10 +42,12 @@ def general_optimizer(
     and offset do not matter. `tell` accepts NaN and infinity, as "do not go there".
 
     Args:
-      params: the network's weights.
-      max_evals: the evaluations to plan for. The search is wide at first and narrows towards
-        this number. A run may go on beyond it; the plan is then doubled.
-      step_size: the rough distance per variable from the start to the optimum. By default 1.
+      params: the network's weights, or None for the hand-set rules alone.
+      max_evals: the evaluations to plan for, by default 4200. The search is wide at first and
+        narrows towards this number. A run may go on beyond it; the plan is then doubled.
+      step_size: the rough distance from the start to the optimum: a number, by default 1, or one
+        for each variable.
+      bounds: in any form that `minimize` takes. No query crosses them.
 
     Example:
       >>> import jax, jax.numpy as jnp, zo_l2l_jax as zo
@@ -51,75 +59,50 @@ def general_optimizer(
       >>> bool(jnp.allclose(state.x, 1, atol=1e-2))
       True
     """
-    if not max_evals >= 1:
-        raise InputError(f"max_evals is {max_evals}. Give a number of at least 1.")
-    if step_size is not None and not 0 < step_size < math.inf:
-        raise InputError(f"step_size is {step_size}. Give a finite number above 0.")
+    options = Options.read(max_evals=max_evals, step_size=step_size, bounds=bounds)
+    weights = init_params(jax.random.key(0)) if params is None else params
+    return configured(functools.partial(_build, weights), _NEEDS, options)
 
-    @jax.jit
+
+def _build(params: Params, options: Options) -> Optimizer:
     def init(key: jax.Array, x0: PyTree) -> GeneralState:
-        x0 = jax.tree.map(lambda leaf: leaf.astype(_working_dtype(leaf)), x0)
-        flat, unravel = ravel_pytree(x0)
-        if flat.size == 0:
-            raise InputError("x0 holds no numbers. Give at least one variable.")
-        state = general_update.init(params, key, flat, max_evals, step_size or 1.0)
-        return state._replace(x=unravel(flat))
-
-    @jax.jit
-    def ask(state: GeneralState) -> tuple[PyTree, GeneralState]:
-        flat, unravel = ravel_pytree(state.x)
-        return jax.vmap(unravel)(general_update.queries(state._replace(x=flat))), state
-
-    @jax.jit
-    def update(state: GeneralState, values: jax.Array) -> GeneralState:
-        flat, unravel = ravel_pytree(state.x)
-        values = _above_least(values, jnp).astype(flat.dtype)
-        state = general_update.update(params, state._replace(x=flat), values)
-        return state._replace(x=unravel(state.x))
+        x0 = jax.tree.map(jnp.asarray, x0)
+        return _init(params, key, x0, options.budget, options.steps(x0))
 
     def tell(state: GeneralState, values: Any) -> GeneralState:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-            values = jnp.asarray(values)
-        elif not isinstance(values, jax.Array):
+        values = read_values(values, (NUM_POINTS,))
+        if isinstance(values, np.ndarray):
             # Rounding to float32 first would erase small differences on a large offset.
-            values = _above_least(np.asarray(values, np.float64), np)
-        if values.shape != (NUM_POINTS,):
-            raise InputError(
-                f"tell got values of shape {values.shape}. Give one number for each of the "
-                f"{NUM_POINTS} points that ask returned."
-            )
-        return update(state, values)
+            values = _above_least(values, np)
+        return _tell(params, state, values)
 
-    needs = Needs(
-        finite_values=False,
-        centred=True,
-        step_size=step_size,
-        ignores_offset=True,
-        ignores_scale=True,
-    )
-    return Optimizer(init, ask, tell, NUM_POINTS, needs=needs, prepare=_plan, verdict=_verdict)
+    return within_bounds(Optimizer(init, _ask, tell, NUM_POINTS, verdict=_verdict), options)
+
+
+@jax.jit
+def _init(params: Params, key: jax.Array, x0: PyTree, budget: Any, steps: Any) -> GeneralState:
+    flat, unflatten = flatten(jax.tree.map(lambda leaf: leaf.astype(_working_dtype(leaf)), x0))
+    if flat.size == 0:
+        raise InputError("x0 holds no numbers. Give at least one variable.")
+    return general_update.init(params, key, flat, budget, steps)._replace(x=unflatten(flat))
+
+
+@jax.jit
+def _ask(state: GeneralState) -> tuple[PyTree, GeneralState]:
+    flat, unflatten = flatten(state.x)
+    return unflatten(general_update.queries(state._replace(x=flat))), state
+
+
+@jax.jit
+def _tell(params: Params, state: GeneralState, values: jax.Array) -> GeneralState:
+    flat, unflatten = flatten(state.x)
+    values = _above_least(values, jnp).astype(flat.dtype)
+    state = general_update.update(params, state._replace(x=flat), values)
+    return state._replace(x=unflatten(state.x))
 
 
 def _verdict(state: GeneralState) -> Verdict:
-    return Verdict(ravel_pytree(state.x)[1](state.best))
-
-
-def _plan(optimizer: Optimizer, conditions: Conditions) -> Optimizer:
-    """Plans for the driver's budget and step size, where it has them."""
-    known = {"budget": conditions.budget, "step_size": conditions.step_size}
-
-    def init(key: jax.Array, x0: PyTree) -> GeneralState:
-        state = optimizer.init(key, x0)
-        dtype = state.budget.dtype
-        return state._replace(
-            **{
-                name: jnp.asarray(value, dtype)
-                for name, value in known.items()
-                if value is not None
-            }
-        )
-
-    return dataclasses.replace(optimizer, init=init)
+    return Verdict(flatten(state.x)[1](state.best))
 
 
 def _working_dtype(leaf: jax.Array) -> jnp.dtype:

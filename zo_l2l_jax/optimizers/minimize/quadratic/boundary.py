@@ -1,6 +1,5 @@
 """Between the caller's pytrees and precision, and the search's flat float64 vectors."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax.flatten_util import ravel_pytree
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.precision import in_float64
+from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
 from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Search, start
 from zo_l2l_jax.optimizers.minimize.quadratic.update import update
@@ -37,8 +36,8 @@ class QuadraticState(NamedTuple):
 @struct.dataclass
 class Settings:
     params: Params | None
-    bounds: tuple[Any, Any] | None
-    step_size: Any
+    bounds: tuple[PyTree, PyTree] | None  # In the form of x.
+    step_size: Any  # A number, or a flat vector.
     tol: Any
     num_points: int = struct.field(pytree_node=False)
     restarts: bool = struct.field(pytree_node=False)
@@ -46,12 +45,11 @@ class Settings:
 
 @in_float64
 def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
-    x0 = jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)), x0)
-    origin = ravel_pytree(x0)[0].astype(jnp.float64)
+    origin = flatten(x0, jnp.float64)[0]
     if origin.size == 0:
         raise InputError("x0 holds no numbers. Give at least one variable.")
     search = start(origin.size, settings.num_points, np.float64)
-    state = QuadraticState(x0, jnp.clip(origin, *_flat_bounds(settings, x0)), search, key)
+    state = QuadraticState(x0, jnp.clip(origin, *_flat_bounds(settings)), search, key)
     lower, upper, _ = _limits(settings, state)
     # A first probe that would cross a bound goes a little way in the other direction.
     points = jnp.asarray(search.points)
@@ -61,7 +59,7 @@ def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
 
 @in_float64
 def queries(settings: Settings, state: QuadraticState) -> PyTree:
-    return jax.vmap(functools.partial(_to_caller, settings, state))(state.search.points)
+    return jax.vmap(lambda point: _to_caller(settings, state, point))(state.search.points)
 
 
 @in_float64
@@ -80,27 +78,19 @@ def advance(
     return state._replace(x=_to_caller(settings, state, search.best), search=search)
 
 
-def _flat_bounds(settings: Settings, x: PyTree) -> list[jax.Array]:
-    def spread(side: Any) -> jax.Array:
-        if jax.tree_util.all_leaves([side]):
-            side = jax.tree.map(lambda _: side, x)
-        try:
-            leaves = jax.tree.map(lambda a, b: jnp.full(a.shape, jnp.float64(b)), x, side)
-        except (TypeError, ValueError) as error:
-            raise InputError("Give each bound as a number, or in the form of x0.") from error
-        return ravel_pytree(leaves)[0]
-
-    return [spread(side) for side in settings.bounds or (-math.inf, math.inf)]
+def _flat_bounds(settings: Settings) -> list[Any]:
+    if settings.bounds is None:
+        return [-math.inf, math.inf]
+    return [flatten(side, jnp.float64)[0] for side in settings.bounds]
 
 
 def _limits(settings: Settings, state: QuadraticState) -> Limits:
-    sides = _flat_bounds(settings, state.x)
+    sides = _flat_bounds(settings)
     lower, upper = ((side - state.origin) / settings.step_size for side in sides)
     finest = 2 * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(state.x))
     return Limits(lower, upper, jnp.maximum(jnp.float64(settings.tol), finest))
 
 
 def _to_caller(settings: Settings, state: QuadraticState, point: jax.Array) -> PyTree:
-    example, unravel = ravel_pytree(state.x)
-    flat = jnp.clip(state.origin + settings.step_size * point, *_flat_bounds(settings, state.x))
-    return unravel(flat.astype(example.dtype))
+    flat = jnp.clip(state.origin + settings.step_size * point, *_flat_bounds(settings))
+    return flatten(state.x)[1](flat)

@@ -1,18 +1,15 @@
 """The quadratic optimizer: a learned trust-region method for few variables."""
 
-import dataclasses
 import functools
-import math
-import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from zo_l2l_jax.core.compilation import memoized
-from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Conditions, Needs, Optimizer, PyTree, Verdict
+from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configured
+from zo_l2l_jax.core.options import DEFAULT_TOL, Options
+from zo_l2l_jax.core.values import read_values
 from zo_l2l_jax.optimizers.minimize.quadratic.boundary import (
     QuadraticState,
     Settings,
@@ -22,17 +19,18 @@ from zo_l2l_jax.optimizers.minimize.quadratic.boundary import (
 )
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
 
-_DEFAULT_TOL = 1e-8
+_NEEDS = Needs(values="exact", variables="centred")
 
 
 @memoized
 def quadratic_optimizer(
     params: Params | None,
     *,
-    bounds: tuple[Any, Any] | None = None,
-    step_size: float | None = None,
-    tol: float = _DEFAULT_TOL,
-    num_points: int = 1,
+    max_evals: int | None = None,
+    step_size: Any = None,
+    bounds: Any = None,
+    tol: float | None = None,
+    workers: int | None = None,
     restarts: bool = True,
 ) -> Optimizer:
     r"""The optimizer behind `zo.pretrained("quadratic")`.
@@ -48,10 +46,12 @@ def quadratic_optimizer(
 
     Args:
       params: the network's weights, or None for the hand-set rules alone.
-      bounds: `(lower, upper)`, each a number or in the form of `x0`, for your own loop.
-      step_size: the rough distance per variable from the start to the optimum. By default 1.
-      tol: a descent ends once its radius is below this many step sizes.
-      num_points: the points of a step. One needs the fewest evaluations.
+      max_evals: the evaluations to plan for. This search is the same for any number.
+      step_size: the rough distance from the start to the optimum: a number, by default 1, or one
+        for each variable.
+      bounds: in any form that `minimize` takes. No query crosses them.
+      tol: a descent ends once its radius is below this many step sizes. By default 1e-8.
+      workers: the points of a step. One, the default, needs the fewest evaluations.
       restarts: whether to check the first minimum by starting again. Without, the search has
         converged when its first descent ends, and a step is cheaper under `vmap`.
 
@@ -65,68 +65,37 @@ def quadratic_optimizer(
       >>> np.asarray(state.x).round(6)
       array([1., 2., 3.])
     """
-    for name, number in (("step_size", step_size), ("tol", tol)):
-        if number is not None and not (np.ndim(number) == 0 and 0 < number < math.inf):
-            raise InputError(f"{name} is {number!r:.60}. Give one finite number above 0.")
-    if not isinstance(num_points, numbers.Integral) or num_points < 1:
-        raise InputError(f"num_points is {num_points!r}. Give a whole number of at least 1.")
-    if bounds is not None and (len(bounds) != 2 or any(side is None for side in bounds)):
-        raise InputError("Give bounds=(lower, upper), with an infinity where there is no bound.")
-    settings = Settings(
-        params,
-        None if bounds is None else tuple(bounds),
-        step_size or 1.0,
-        tol,
-        int(num_points),
-        restarts,
+    options = Options.read(
+        max_evals=max_evals, step_size=step_size, bounds=bounds, tol=tol, workers=workers
     )
-    return dataclasses.replace(
-        _build(settings),
-        needs=Needs(finite_values=False, centred=True, step_size=step_size, float64=True),
-        prepare=functools.partial(_prepare, settings),
-    )
+    return configured(functools.partial(_build, params, restarts), _NEEDS, options)
 
 
-def _prepare(settings: Settings, optimizer: Optimizer, conditions: Conditions) -> Optimizer:
-    if settings.bounds is not None:
-        raise InputError("This optimizer has bounds of its own. Give them to minimize instead.")
-    tol = settings.tol if conditions.tol is None else conditions.tol
-    fitted = dataclasses.replace(
-        settings,
-        bounds=conditions.bounds,
-        step_size=settings.step_size if conditions.step_size is None else conditions.step_size,
-        tol=tol if conditions.resolution is None else jnp.maximum(tol, conditions.resolution),
-        num_points=conditions.workers or settings.num_points,
-    )
-    return dataclasses.replace(_build(fitted), needs=optimizer.needs)
+def _build(params: Params | None, restarts: bool, options: Options) -> Optimizer:
+    count, tol = options.workers or 1, DEFAULT_TOL if options.tol is None else options.tol
 
-
-def _build(settings: Settings) -> Optimizer:
-    count = settings.num_points
+    def settings(x: PyTree) -> Settings:
+        return Settings(params, options.box(x), options.steps(x), tol, count, restarts)
 
     def init(key: jax.Array, x0: PyTree) -> QuadraticState:
         # Python's numbers take the precision of the caller's mode.
         x0 = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf), x0)
-        return begin(settings, key, x0)
+        x0 = jax.tree.map(_at_least_float32, x0)
+        return begin(settings(x0), key, x0)
 
     def ask(state: QuadraticState) -> tuple[PyTree, QuadraticState]:
-        return queries(settings, state), state
+        return queries(settings(state.x), state), state
 
     def tell(state: QuadraticState, values: Any) -> QuadraticState:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-            values = jnp.asarray(values)
-        elif not isinstance(values, jax.Array):
-            values = np.asarray(values, np.float64)
-        if values.shape != (count,):
-            raise InputError(
-                f"tell got values of shape {values.shape}. Give one number for each of the "
-                f"{count} points that ask returned."
-            )
-        size = state.origin.size
+        values, size = read_values(values, (count,)), state.origin.size
         key, draws = _draw(state.key, (max(size, count), size))
-        return advance(settings, state._replace(key=key), values, draws)
+        return advance(settings(state.x), state._replace(key=key), values, draws)
 
     return Optimizer(init, ask, tell, count, verdict=_verdict)
+
+
+def _at_least_float32(leaf: Any) -> Any:
+    return leaf if leaf.dtype == jnp.float64 else leaf.astype(jnp.float32)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import PyTree
-from zo_l2l_jax.minimization.forms import spread_over
+from zo_l2l_jax.core.forms import spread_over
+from zo_l2l_jax.core.trees import PyTree, is_traced
+from zo_l2l_jax.core.values import namespace
 
 _HINT = (
     "Give bounds=(lower, upper), each None, a number, or in the form of x0; or one (min, max) pair "
@@ -17,8 +18,14 @@ _HINT = (
 _SEQUENCES = tuple | list | np.ndarray | jax.Array
 
 
-def read_bounds(bounds: Any, start: PyTree) -> tuple[PyTree, PyTree]:
-    """Returns both sides in the form and the dtypes of `start`, which must lie between them."""
+def read_bounds(bounds: Any, start: PyTree, *, must_hold: bool = False) -> tuple[PyTree, PyTree]:
+    """Returns both sides in the form of `start`, rounded inwards to its dtypes.
+
+    Args:
+      bounds: `(lower, upper)`, each None, a number, or in the form of `start`; or SciPy's forms.
+      start: a pytree of arrays.
+      must_hold: whether `start` must lie between them. If not, only its form is read.
+    """
     if bounds is None:
         bounds = (None, None)
     elif hasattr(bounds, "lb"):
@@ -26,12 +33,16 @@ def read_bounds(bounds: Any, start: PyTree) -> tuple[PyTree, PyTree]:
     readings, errors = [], []
     for sides in _possible_sides(bounds, start):
         try:
-            readings.append(_checked(*sides, start))
+            readings.append(_checked(*sides, start, must_hold))
         except InputError as error:
             errors.append(error)
     if not readings:
         raise errors[0] if errors else InputError(f"bounds is not a pair. {_HINT}")
-    if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
+    if (
+        len(readings) == 2
+        and not is_traced(readings)
+        and not np.array_equal(readings[0], readings[1])
+    ):
         warnings.warn(
             f"bounds={bounds!r} is read as (lower, upper), not as SciPy's (min, max) pair for each "
             "variable. To be clear, give a tuple of two NumPy arrays or a scipy.optimize.Bounds.",
@@ -46,7 +57,7 @@ def _possible_sides(bounds: Any, start: PyTree) -> list[tuple[Any, Any]]:
         return []
     sides = [(bounds[0], bounds[1])] if len(bounds) == 2 else []
     is_plainly_ours = sides and type(bounds) is tuple and all(hasattr(b, "ndim") for b in bounds)
-    fits = isinstance(start, np.ndarray) and start.ndim <= 1 and len(bounds) == start.size
+    fits = hasattr(start, "ndim") and start.ndim <= 1 and len(bounds) == start.size
     if fits and not is_plainly_ours and all(map(_is_pair, bounds)):
         lower, upper = ([pair[side] for pair in bounds] for side in (0, 1))
         sides.append((lower, upper) if start.ndim else (lower[0], upper[0]))
@@ -57,12 +68,14 @@ def _is_pair(item: Any) -> bool:
     return isinstance(item, _SEQUENCES) and getattr(item, "ndim", 1) == 1 and len(item) == 2
 
 
-def _checked(lower: Any, upper: Any, start: PyTree) -> tuple[PyTree, PyTree]:
+def _checked(lower: Any, upper: Any, start: PyTree, must_hold: bool) -> tuple[PyTree, PyTree]:
     def side(given: Any, default: float, name: str) -> PyTree:
         def fill(bound: Any) -> Any:
             if getattr(bound, "dtype", None) == np.object_:
                 return np.where(np.equal(bound, np.array(None)), default, bound).tolist()
-            return default if bound is None else bound if np.ndim(bound) else float(bound)
+            if bound is None:
+                return default
+            return bound if is_traced(bound) or np.ndim(bound) else float(bound)
 
         try:
             filled = jax.tree.map(fill, given, is_leaf=lambda bound: bound is None)
@@ -72,10 +85,10 @@ def _checked(lower: Any, upper: Any, start: PyTree) -> tuple[PyTree, PyTree]:
 
     lower, upper = side(lower, -np.inf, "The lower bound"), side(upper, np.inf, "The upper bound")
     for low, x, high in zip(*map(jax.tree.leaves, (lower, start, upper)), strict=True):
-        if not np.all(low <= high):
+        if not is_traced((low, high)) and not np.all(low <= high):
             raise InputError(f"A lower bound is NaN or above its upper bound. {_HINT}")
         # In the start's precision, or float32(0.1) would count as above a bound of 0.1.
-        if not np.all((_cast(low, x) <= x) & (x <= _cast(high, x))):
+        if must_hold and not np.all((_cast(low, x) <= x) & (x <= _cast(high, x))):
             raise InputError(f"x0 lies outside the bounds. Move it inside them. {_HINT}")
     return (
         jax.tree.map(lambda bound, x: _round_inwards(bound, x, -np.inf), lower, start),
@@ -83,13 +96,16 @@ def _checked(lower: Any, upper: Any, start: PyTree) -> tuple[PyTree, PyTree]:
     )
 
 
-def _cast(bound: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _cast(bound: Any, start: Any) -> Any:
     with np.errstate(over="ignore"):
         return bound.astype(start.dtype)
 
 
-def _round_inwards(bound: np.ndarray, start: np.ndarray, outwards: float) -> np.ndarray:
+def _round_inwards(bound: Any, start: Any, outwards: float) -> Any:
     """Casts a bound to the dtype of `start`, so that no rounding carries a query across it."""
-    rounded = _cast(bound, start)
-    crosses = rounded > bound if outwards > 0 else rounded < bound
-    return np.where(crosses, np.nextafter(rounded, rounded.dtype.type(-outwards)), rounded)
+    if start.dtype in (np.float64, bound.dtype):
+        return bound
+    xp, rounded = namespace(bound), _cast(bound, start)
+    back = _cast(rounded, bound)
+    crosses = back > bound if outwards > 0 else back < bound
+    return xp.where(crosses, xp.nextafter(rounded, xp.full_like(rounded, -outwards)), rounded)

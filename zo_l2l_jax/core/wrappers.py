@@ -1,0 +1,54 @@
+"""Optimizers made from other optimizers."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from zo_l2l_jax.core.optimizer import Optimizer, Verdict
+from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.trees import PyTree
+
+
+def within_bounds(optimizer: Optimizer, options: Options) -> Optimizer:
+    """Projects the queries and `state.x` onto the bounds, for an optimizer that knows of none."""
+    if options.bounds is None:
+        return optimizer
+
+    def clip(points: PyTree, state: Any) -> PyTree:
+        def leaf(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
+            sides = (
+                jnp.broadcast_to(jnp.asarray(side, x.dtype), x.shape) for side in (lower, upper)
+            )
+            return jnp.clip(x, *sides)
+
+        return jax.tree.map(leaf, points, *options.box(state.x))  # type: ignore[misc]
+
+    def inside(state: Any) -> Any:
+        return with_x(state, clip(state.x, state))
+
+    def ask(state: Any) -> tuple[PyTree, Any]:
+        points, state = optimizer.ask(state)
+        return clip(points, state), state
+
+    def verdict(state: Any) -> Verdict:
+        own = optimizer.verdict(state)
+        return own._replace(x=clip(own.x, state))
+
+    return dataclasses.replace(
+        optimizer,
+        init=lambda key, x0: inside(optimizer.init(key, x0)),
+        ask=ask,
+        tell=lambda state, values: inside(optimizer.tell(state, values)),
+        verdict=verdict,
+    )
+
+
+def with_x(state: Any, x: PyTree) -> Any:
+    """Replaces `state.x`. A state of another kind stays as it is; its queries are still clipped."""
+    if "x" in getattr(state, "_fields", ()):
+        return state._replace(x=x)
+    if "x" in getattr(state, "__dataclass_fields__", ()):
+        return dataclasses.replace(state, x=x)
+    return state
