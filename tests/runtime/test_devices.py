@@ -2,6 +2,9 @@
 
 import os
 import socket
+import subprocess
+import sys
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -9,6 +12,8 @@ import pytest
 
 from zo_l2l_jax import InputError
 from zo_l2l_jax.runtime import devices, stopping
+
+ROOT, ENVIRONMENT = Path(__file__).parents[2], dict(os.environ)
 
 
 @pytest.fixture(autouse=True)
@@ -32,6 +37,19 @@ def test_gpu_memory_is_taken_on_demand_unless_the_user_chose(chosen, expected):
     os.environ.update(chosen)
     devices.configure_jax()
     assert os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == expected
+
+
+def test_a_sum_over_a_product_is_right_under_the_programs_settings():
+    program = """
+from zo_l2l_jax.runtime import devices
+devices.configure_jax()
+import jax, jax.numpy as jnp
+product = lambda a: jnp.einsum("sc,tck->stk", a, jnp.ones((64, 196, 32)))
+print(jax.jit(lambda a: jnp.sum(product(a) ** 2, axis=1))(jnp.ones((12, 196))).max())
+"""
+    environment = ENVIRONMENT | {"XLA_FLAGS": "", "JAX_COMPILATION_CACHE_DIR": ""}
+    output = subprocess.check_output([sys.executable, "-c", program], env=environment, cwd=ROOT)
+    assert float(output) == 64 * 196**2
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Process-wide JAX settings. Programs make them; the library never does."""
 
+import importlib.metadata
 import ipaddress
 import os
 import socket
@@ -10,6 +11,10 @@ import jax
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import cache_folder
 from zo_l2l_jax.runtime import stopping
+
+# On a CPU, jaxlib 0.10.2 gets some sums over a matrix product wrong, and even reads stray memory
+# for them (jax-ml/jax#39103). This leaves sums to XLA's own code.
+_FUSION_FLAG, _NO_FUSED_SUMS = "--xla_cpu_experimental_ynn_fusion_type", "-reduce"
 
 
 def num_cores() -> int:
@@ -22,8 +27,10 @@ def configure_jax() -> None:
     if not {"XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"} & set(os.environ):
         # JAX would take three quarters of a GPU at once, and starve a model that runs beside it.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    chosen_by_flag = "device_count" in os.environ.get("XLA_FLAGS", "")
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and not chosen_by_flag:
+    xla_flags = os.environ.get("XLA_FLAGS", "")
+    if importlib.metadata.version("jaxlib") == "0.10.2" and _FUSION_FLAG not in xla_flags:
+        os.environ["XLA_FLAGS"] = f"{xla_flags} {_FUSION_FLAG}={_NO_FUSED_SUMS}".strip()
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in xla_flags:
         # Whole problems side by side keep the cores busier than threads inside each product.
         jax.config.update("jax_num_cpu_devices", num_cores())
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
