@@ -3,11 +3,13 @@
 zo-l2l attack --model=hf:microsoft/resnet-50 --images=photos/ --norm=linf --epsilon=4/255
 zo-l2l attack --model=net.onnx --images=photos/ [--labels=labels.csv] [--workdir=DIR]
 zo-l2l attack --model=forest.onnx --table=rows.csv [--fixed=age,sex]
+
+To compare optimizers on the paper's tasks instead, see: zo-l2l attack --config=mnist --help
 """
 
 import os
 
-from absl import app, flags, logging
+from absl import flags
 from ml_collections import ConfigDict
 
 import zo_l2l_jax as zo
@@ -21,7 +23,7 @@ from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.kinds import adapt
 from zo_l2l_jax.models.onnx import OnnxModel
 from zo_l2l_jax.runtime import devices
-from zo_l2l_jax.runtime.program import one_line_errors, run_in
+from zo_l2l_jax.runtime.program import run_in, start
 
 
 def run() -> None:
@@ -33,22 +35,19 @@ def run() -> None:
         "chunk_size", None, "How many images' queries go to the model in one batch.", lower_bound=1
     )
 
-    def start(arguments: list[str]) -> None:
-        logging.set_verbosity(logging.WARNING)
-        with one_line_errors():
-            if arguments[1:]:
-                raise InputError(f"Unexpected argument '{arguments[1]}'. See --help.")
-            if flags.FLAGS["epsilon"].present and not flags.FLAGS["norm"].present:
-                raise InputError("--epsilon needs the norm that it is in, such as --norm=linf.")
-            # The GPU's memory is needed by the model, which is not JAX's.
-            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-            devices.configure_jax()
-            config = ConfigDict({name: flags.FLAGS[name].value for name in names})
-            how = {"overwrite": overwrite.value, "has_norm": bool(flags.FLAGS["norm"].present)}
-            main(config, workdir.value, chunk_size=chunk_size.value, **how)
+    def program() -> None:
+        has_norm = bool(flags.FLAGS["norm"].present)
+        if flags.FLAGS["epsilon"].present and not has_norm:
+            raise InputError("--epsilon needs the norm that it is in, such as --norm=linf.")
+        # The GPU's memory is needed by the model, which is not JAX's.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        devices.configure_jax()
+        config = ConfigDict({name: flags.FLAGS[name].value for name in names})
+        how = {"overwrite": overwrite.value, "chunk_size": chunk_size.value, "has_norm": has_norm}
+        main(config, workdir.value, **how)
 
     flags.adopt_module_key_flags(options)
-    app.run(start)
+    start(program)
 
 
 def main(

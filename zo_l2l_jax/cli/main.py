@@ -1,10 +1,11 @@
 """`zo-l2l`: the programs, from an installed package."""
 
+import re
 import runpy
 import sys
 
 _PROGRAMS = {
-    "attack": "compare optimizers (--config), or attack a hub model or an ONNX file (--model)",
+    "attack": "attack a hub model or an ONNX file (--model), or compare optimizers (--config)",
     "figure": "make one figure of the paper",
     "reproduce": "make all of them",
     "tune": "tune the baselines",
@@ -16,17 +17,22 @@ _PROGRAMS = {
     "train_walker": "train the attacker by labels",
     "train_victim": "train a classifier to attack",
 }
+# `attack` is two programs. Without one of these flags it is the one for the user's own model.
+_FLAGS_OF_THE_COMPARISON = {"config", "flagfile", "helpxml"}
 
 
 def main(experiments: str = "zo_l2l_jax.experiments") -> None:
     """Runs the program that the first argument names. `experiments` is their package."""
-    name = sys.argv[1].replace("-", "_") if len(sys.argv) > 1 else ""
+    name, *arguments = sys.argv[1:] or [""]
+    if wants_help := name.lstrip("-") in ("help", "h", "?"):
+        name, arguments = "".join(arguments[:1]), ["--help"]
+    name = name.replace("-", "_")
     if name not in _PROGRAMS:
         lines = (f"  {program:15} {purpose}" for program, purpose in _PROGRAMS.items())
         print("usage: zo-l2l PROGRAM [--help | flags]", *lines, sep="\n")
-        sys.exit(0 if name in ("__help", "_h") else "error: Name one of these programs.")
-    del sys.argv[1]
-    module = f"{experiments}.{name}"
-    if name == "attack" and any(argument.split("=")[0] == "--model" for argument in sys.argv):
+        sys.exit(0 if wants_help and not name else "error: Name one of these programs.")
+    module, given = f"{experiments}.{name}", {re.split("[=.]", a.lstrip("-"))[0] for a in arguments}
+    if name == "attack" and ("model" in given or not given & _FLAGS_OF_THE_COMPARISON):
         module = "zo_l2l_jax.cli.attack"
+    sys.argv[1:] = arguments
     runpy.run_module(module, run_name="__main__", alter_sys=True)

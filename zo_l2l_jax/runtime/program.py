@@ -1,10 +1,12 @@
-"""Running a program in its folder, and ending with a line that says what went wrong."""
+"""Starting a program, running it in its folder, and saying in one line what went wrong."""
 
 import contextlib
 import errno
+import re
 import sys
 from collections.abc import Callable, Iterator
 
+from absl import app, flags, logging
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
@@ -13,6 +15,30 @@ from zo_l2l_jax.runtime.workdir import RESULTS, Workdir
 
 Main = Callable[[ConfigDict, Workdir], None]
 _RESUME = "Finished work is saved: the same command resumes."
+_HELP = re.compile(r"--?(h|\?|help|helpshort|helpfull|helpxml)")
+
+
+def start(program: Callable[[], None], argv: list[str] | None = None) -> None:
+    """Parses the flags and calls `program`. Help lists its module's flags, and exits with 0."""
+    asked = {match[1] for each in (argv or sys.argv)[1:] if (match := _HELP.fullmatch(each))}
+    if "helpxml" in asked:
+        flags.FLAGS.write_help_in_xml_format(sys.stdout)
+        sys.exit(0)
+    if "helpfull" in asked:
+        app.usage(writeto_stdout=True, exitcode=0)
+    if asked:
+        own_flags = flags.FLAGS.module_help(sys.modules[program.__module__])
+        print(sys.modules["__main__"].__doc__, *own_flags.splitlines()[2:], sep="\n")
+        sys.exit(0)
+
+    def main(arguments: list[str]) -> None:
+        logging.set_verbosity(logging.WARNING)
+        with one_line_errors():
+            if arguments[1:]:
+                raise InputError(f"Unexpected argument '{arguments[1]}'. See --help.")
+            program()
+
+    app.run(main, argv)
 
 
 @contextlib.contextmanager
