@@ -5,7 +5,14 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.user import meta_train
-from zo_l2l_jax.minimization import MinimizeResult, load_state, minimize, save_state, scipy_method
+from zo_l2l_jax.minimization import (
+    MinimizeResult,
+    Real,
+    load_state,
+    minimize,
+    save_state,
+    scipy_method,
+)
 from zo_l2l_jax.optimizers.paper.aliases import zo_adam, zo_lstm, zo_sgd, zo_signsgd
 from zo_l2l_jax.optimizers.paper.samplers import Sampler, guided_es, query_rnn
 from zo_l2l_jax.optimizers.paper.szvr_g import zo_szvr_g
@@ -21,6 +28,7 @@ __all__ = [
     "MetaTrainResult",
     "MinimizeResult",
     "Optimizer",
+    "Real",
     "Sampler",
     "attack",
     "guided_es",

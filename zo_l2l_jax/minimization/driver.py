@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.forms import lists_as_arrays, whole_number
+from zo_l2l_jax.core.forms import whole_number
 from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
 from zo_l2l_jax.core.options import DEFAULT_MAX_EVALS, Options
 from zo_l2l_jax.minimization import series
@@ -23,6 +23,7 @@ from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
 from zo_l2l_jax.minimization.space import make_space, reachable_tol
+from zo_l2l_jax.minimization.variables import Logs, holds_jax_arrays, starts_of
 
 # The evaluations that may pass before the first finite value.
 _PATIENCE = 500
@@ -99,8 +100,7 @@ def minimize(
             "An executor evaluates single points. Drop compiled=True and batched=True."
         )
     if compiled is None:
-        has_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
-        compiled = has_jax_arrays and executor is None
+        compiled = holds_jax_arrays(x0) and executor is None
     target = -math.inf if target is None else float(target)
     labelled = None
     if series.is_series(x0):
@@ -109,7 +109,7 @@ def minimize(
         fun = labelled = series.Labelled(fun, x0.index, wants_arrays=compiled)
         x0 = x0.infer_objects().to_numpy()
 
-    dimension = sum(leaf.size for leaf in jax.tree.leaves(lists_as_arrays(x0, "x0")))
+    dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(x0)))
     optimizer = default_optimizer(dimension, max_evals) if optimizer is None else optimizer
     check_pairing(
         optimizer, "minimize", ("values",), "zo.pretrained('general') or zo.zo_adam(0.01)"
@@ -122,14 +122,14 @@ def minimize(
     bounds = own.bounds if bounds is None else bounds
     step_size = own.step_size if step_size is None else step_size
     with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not compiled)):
-        centred = needs.variables == "centred"
-        space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred)
+        centred, logs = needs.variables == "centred", _logs(needs.variables, step_size)
+        space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred, logs=logs)
     key = jax.random.key(seed)
     objective = Objective(fun, batched, jax.random.fold_in(key, 2**31) if pass_key else None)
     # The space holds the step size, which is 1 in the optimizer's coordinates.
     options = Options(
         float(max_evals),
-        step_size=1.0,
+        step_size=None if step_size is None and not centred else 1.0,
         bounds=space.optimizer_bounds(),
         tol=reachable_tol(optimizer, given.tol, space.resolution()),
         workers=given.workers or default_workers(dimension, executor, batched),
@@ -158,6 +158,13 @@ def minimize(
         attach_result(for_user(run.result, "error"), error)
         raise
     return for_user(run.result, reason)
+
+
+def _logs(coordinates: str, step_size: Any) -> Logs:
+    """A step size or a learning rate speaks of the variables as they are, as do learned scales."""
+    if coordinates == "raw":
+        return "never"
+    return "guessed" if step_size is None and coordinates != "scaled" else "declared"
 
 
 def _run_until_stopped(
