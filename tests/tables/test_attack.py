@@ -76,9 +76,21 @@ def test_a_frame_that_release_0_1_took_for_an_array_still_is_one():
     assert isinstance(result.images, np.ndarray) and result.success.all()
     np.testing.assert_array_equal(result.images, plain.images)
     np.testing.assert_array_equal(result.queries, plain.queries)
-    for predict in (lambda t: t[["a", "b"]].to_numpy(), lambda x: x[:, 0] > 0.25):
-        with pytest.warns(UserWarning, match="Raise max_queries"):
-            assert zo.attack(predict, frame, max_queries=3).images.equals(frame)
+    for predict, decision in (
+        (lambda t: t[["a", "b"]].to_numpy(), "b > a"),
+        (lambda x: x[:, 0] > 0.25, "a > 0.25"),
+    ):
+        found = zo.attack(predict, frame, max_queries=40).images
+        assert found.columns.equals(frame.columns)
+        assert (found.eval(decision) != frame.eval(decision)).all()
+
+
+def test_only_the_listed_codes_are_queried_also_beside_a_sparse_column():
+    rows = pd.DataFrame({"income": pd.arrays.SparseArray([20.5, 66.0]), "branch": [10, 20]})
+    model = Recorder(lambda t: ((t["income"] > 90) | (t["branch"] == 70)).to_numpy(int))
+    result = zo.attack(model, rows, bounds={"branch": [10, 20, 70]}, max_queries=40)
+    assert result.success.all() and result.images.dtypes.equals(rows.dtypes)
+    assert {code for batch in model.batches for code in batch["branch"]} == {10, 20, 70}
 
 
 @pytest.mark.parametrize(

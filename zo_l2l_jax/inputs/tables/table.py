@@ -1,7 +1,8 @@
 """A DataFrame as a batch of vectors. Decoding copies each row, and changes only what has moved."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pandas.api import types
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.inputs.tables.columns import Categories, describe
 from zo_l2l_jax.inputs.tables.domain import TableDomain
+from zo_l2l_jax.inputs.tables.totals import find_total
 
 _MOST_ROWS = 2**24  # float32 holds so many row numbers exactly.
 
@@ -30,16 +32,17 @@ class Table:
                 f"A table needs 1 to {_MOST_ROWS:,} rows, and columns of unique names."
             )
         self._frame = frame
-        self._cells = {name: frame[name].array for name in frame.columns}
-        fixed = [fixed] if isinstance(fixed, str) else list(() if fixed is None else fixed)
+        self._cells = {name: _dense(cells) for name, cells in frame.items()}
+        _warn_of_a_total(frame)
+        fixed = list(fixed) if types.is_list_like(fixed) else [] if fixed is None else [fixed]
         self._check_names(fixed, "fixed")
         examples = [] if starts is None else [self._check_like(starts, "starts")]
         if isinstance(bounds, pd.DataFrame):
             examples, bounds = [*examples, self._check_like(bounds, "bounds")], None
         ranges = self._ranges(bounds)
         kinds = {
-            name: describe(frame[name], [each[name] for each in examples], ranges.get(name))
-            for name in frame.columns
+            name: describe(cells, [each[name] for each in examples], ranges.get(name))
+            for name, cells in self._cells.items()
             if name not in fixed
         }
         self._kinds = {name: kind for name, kind in kinds.items() if kind is not None}
@@ -59,37 +62,41 @@ class Table:
     def decode(self, codes: np.ndarray) -> pd.DataFrame:
         """A frame with the table's columns and dtypes, and the index of the rows it comes from."""
         rows = np.rint(codes[:, -1] * _MOST_ROWS).astype(int)
-        columns = {name: cells.take(rows) for name, cells in self._cells.items()}
-        own, start = self.codes[rows], 0
-        for name, kind in self._kinds.items():
-            part = slice(start, start := start + kind.width)
-            (moved,) = np.nonzero((codes[:, part] != own[:, part]).any(axis=1))
-            if len(moved):
-                values = kind.decode(codes[moved, part], own[moved, part])
-                columns[name][moved] = pd.array(values, dtype=columns[name].dtype)
-        # Plain objects would be taken for strings.
-        columns |= {
-            n: pd.Series(c, dtype=object) for n, c in columns.items() if c.dtype.name == "object"
-        }
-        frame = pd.DataFrame(columns, copy=False)
+        columns = {name: cells.array.take(rows) for name, cells in self._cells.items()}
+        for name, moved, values in self._moves(codes, self.codes[rows]):
+            columns[name][moved] = pd.Series(values, dtype=columns[name].dtype).array
+        typed = enumerate(zip(columns.values(), self._frame.dtypes, strict=True))
+        frame = pd.DataFrame({i: _typed(cells, dtype) for i, (cells, dtype) in typed}, copy=False)
         frame.index, frame.columns = self._frame.index[rows], self._frame.columns
         return frame
 
     def list_changes(self, codes: np.ndarray) -> pd.DataFrame:
         """One row for each cell that differs from the table's."""
-        before, after = self._frame, self.decode(codes)
-        differs = (before.ne(after).fillna(False) & before.notna()).to_numpy(bool)
+        after = self.decode(codes)
         cells = [
-            (before.index[i], before.columns[j], before.iat[i, j], after.iat[i, j])
-            for i, j in zip(*np.nonzero(differs), strict=True)
+            (row, name, self._cells[name].iat[row], after[name].iat[row])
+            for name, moved, _ in self._moves(codes, self.codes)
+            for row in moved
         ]
-        return pd.DataFrame(cells, columns=["row", "column", "old", "new"], dtype=object)
+        cells.sort(key=lambda cell: cell[0])
+        changes = [
+            (after.index[row], name, old, new) for row, name, old, new in cells if old != new
+        ]
+        return pd.DataFrame(changes, columns=["row", "column", "old", "new"], dtype=object)
+
+    def _moves(self, codes: np.ndarray, own: np.ndarray) -> Iterator[tuple[Any, Any, np.ndarray]]:
+        """For each column in which `codes` differ from `own`: its name, the rows and new values."""
+        start = 0
+        for name, kind in self._kinds.items():
+            part = slice(start, start := start + kind.width)
+            (moved,) = np.nonzero((codes[:, part] != own[:, part]).any(axis=1))
+            if len(moved):
+                yield name, moved, kind.decode(codes[moved, part], own[moved, part])
 
     def _encode(self, frame: pd.DataFrame) -> np.ndarray:
         numbers = np.arange(len(frame), dtype=np.float32)[:, None] / _MOST_ROWS
-        return np.hstack(
-            [*(kind.encode(frame[name]) for name, kind in self._kinds.items()), numbers]
-        )
+        codes = [kind.encode(_dense(frame[name])) for name, kind in self._kinds.items()]
+        return np.hstack([*codes, numbers])
 
     def _domain(self) -> TableDomain:
         kinds = self._kinds.values()
@@ -133,3 +140,23 @@ class Table:
         if not isinstance(other, pd.DataFrame) or other.empty or columns - set(other.columns):
             raise InputError(f"{argument} must be a DataFrame with rows, and the table's columns.")
         return other
+
+
+def _dense(cells: pd.Series) -> pd.Series:
+    """A sparse column cannot be written to."""
+    return cells.sparse.to_dense() if isinstance(cells.dtype, pd.SparseDtype) else cells
+
+
+def _typed(cells: Any, dtype: Any) -> Any:
+    """What makes a column of this dtype in a frame. Bare objects would be taken for strings."""
+    is_plain = cells.dtype.name != "object" and not isinstance(dtype, pd.SparseDtype)
+    return cells if is_plain else pd.Series(cells, dtype=dtype)
+
+
+def _warn_of_a_total(frame: pd.DataFrame) -> None:
+    if (row := find_total(frame, [frame.index.tolist()])) is not None:
+        warnings.warn(
+            f"The row {frame.index[row]!r} looks like a total of the others. It is attacked like "
+            "them, and stretches the columns' ranges. Drop it, unless it is data.",
+            stacklevel=2,
+        )
