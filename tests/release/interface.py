@@ -5,26 +5,6 @@ import importlib
 import inspect
 from xml.etree import ElementTree
 
-# Every `python -m` command in the release's docs, and the programs of `zo-l2l`.
-_PROGRAMS = [
-    "attack",
-    "figure",
-    "reproduce",
-    "tune",
-    "train",
-    "train_attacker",
-    "train_general",
-    "train_victim",
-]
-_BENCHMARKS = ["attack_quality", "batch_scaling", "coco", "scaling", "speed", "step_cost"]
-COMMANDS = [
-    *(f"experiments.{name}" for name in _PROGRAMS),
-    *(f"experiments.cli {name}" for name in _PROGRAMS),
-    "experiments.cli attack --model=net.onnx",
-    "experiments.attack_model",
-    *(f"benchmarks.{name}" for name in _BENCHMARKS),
-]
-
 
 def resolve(name):
     module, _, attribute = name.rpartition(".")
@@ -34,9 +14,16 @@ def resolve(name):
 def parameters(function):
     """`[name, kind, default]` of each parameter. A required one has the default None."""
     return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        [each.name, each.kind.name, None if each.default is each.empty else _text(each.default)]
         for each in inspect.signature(function).parameters.values()
     ]
+
+
+def _text(default):
+    """What a function or a dataclass holds is internal."""
+    return (
+        "..." if inspect.isfunction(default) or dataclasses.is_dataclass(default) else repr(default)
+    )
 
 
 def attributes(cls):

@@ -8,21 +8,24 @@ import json
 import os
 from pathlib import Path
 
+from flax import traverse_util
+
 import zo_l2l_jax as zo
-from experiments.runtime.config import flatten, load_config
+from experiments.runtime.config import load_config
 
 from . import interface
 from .commands import run_groups
+from .releases import RELEASES
 
-RECORDED = Path(__file__).parent / "recorded"
+RELEASE = RELEASES[zo.__version__]
 _ANALYSES = ("dimension", "probability", "similarity", "szvr", "trace", "variance")
 _TASKS = ("mnist", "cifar10", "binary")
 
 
 def config_variants():
     """The program that runs each config, and its variants."""
-    from configs.attacker_victims import _VICTIMS
-
+    victims = [f"{data}_{letter}" for data in ("mnist", "cifar10") for letter in "abc"]
+    trainers = [name for name in ("painter", "quadratic", "walker") if name in RELEASE.weights]
     on_mnist = ("paper", "cheng", "reference", "authors", "reference,paper")
     return {
         "mnist": ("attack", on_mnist),
@@ -36,7 +39,8 @@ def config_variants():
         "general": ("train_general", ()),
         "attacker": ("train_attacker", ()),
         "victims": ("train_victim", ("mnist", "mnist_cheng", "cifar10", "cifar10_second_cycle")),
-        "attacker_victims": ("train_victim", tuple(_VICTIMS)),
+        "attacker_victims": ("train_victim", victims),
+        **{name: (f"train_{name}", ()) for name in trainers},
     }
 
 
@@ -52,8 +56,8 @@ def record_names():
 
 
 def record_flags():
-    groups = [[[*command.split(), "--helpxml"]] for command in interface.COMMANDS]
-    for command, [outcome] in zip(interface.COMMANDS, run_groups(Path.cwd(), groups), strict=True):
+    groups = [[[*command.split(), "--helpxml"]] for command in RELEASE.commands]
+    for command, [outcome] in zip(RELEASE.commands, run_groups(Path.cwd(), groups), strict=True):
         yield command, interface.flags(outcome.output)
 
 
@@ -61,15 +65,17 @@ def record_configs():
     os.environ["ZO_L2L_SHARED"] = "SHARED"
     for name, (program, variants) in config_variants().items():
         for spec in (name, *(f"{name}:{variant}" for variant in variants)):
-            yield spec, {"program": program, "fields": flatten(load_config(spec).to_dict())}
+            fields = traverse_util.flatten_dict(load_config(spec).to_dict(), sep=".")
+            yield spec, {"program": program, "fields": fields}
 
 
 def write_table(name, entries):
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries]
-    (RECORDED / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (RELEASE.folder / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
+    RELEASE.folder.mkdir(exist_ok=True)
     write_table("names.json", record_names())
     write_table("flags.json", record_flags())
     write_table("configs.json", record_configs())

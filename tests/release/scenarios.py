@@ -1,8 +1,6 @@
-"""Small seeded uses of the public interface, run once by the release and again by the tests."""
+"""Small seeded uses of the public interface, run once by a release and again by the tests."""
 
 import functools
-import struct
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,148 +8,188 @@ import numpy as np
 import optax
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.data import load_dataset
 
-RECORDED = Path(__file__).parent / "recorded"
-WEIGHTS = RECORDED / "files" / "weights"
+from .releases import FIRST, SECOND
+
 SHAPE = (5, 5, 3)
 _RANDOM = np.random.default_rng(0)
 _KERNEL = _RANDOM.standard_normal((75, 3)).astype(np.float32)
 PIXELS = _RANDOM.integers(80, 176, (10, *SHAPE), dtype=np.uint8)
 IMAGES = PIXELS[:2] / np.float32(255)
+# Large enough for the networks of the walker.
+_PICTURE = _RANDOM.integers(80, 176, (16, 16, 3)) / np.float32(255)
+_PATTERN = _RANDOM.standard_normal(_PICTURE.size).astype(np.float32)
+START = np.linspace(-1, 1, 6, dtype=np.float32)
+MINIMUM = 0.7
 _MU = 0.05  # Wide queries, so that finite differences do not magnify rounding.
 
-_OPTIMIZERS = {
-    "zo_sgd": lambda: zo.zo_sgd(0.01, mu=_MU),
-    "zo_signsgd": lambda: zo.zo_signsgd(0.01, mu=_MU),
-    "zo_adam": lambda: zo.zo_adam(0.01, mu=_MU),
-    "zo_szvr_g": lambda: zo.zo_szvr_g(0.01, epoch_length=2, snapshot_queries=20, mu=_MU),
-    "guided_es": lambda: zo.zeroth_order(optax.sgd(0.01, momentum=0.5), zo.guided_es(), mu=_MU),
-    "zo_lstm": lambda: zo.pretrained(WEIGHTS / "mnist.safetensors", mu=_MU),
-    "general": lambda: zo.pretrained(WEIGHTS / "general.safetensors"),
-    "attack": lambda: zo.pretrained(WEIGHTS / "attack.safetensors"),
-    "attack_l2": lambda: zo.pretrained(WEIGHTS / "attack.safetensors", norm="l2", levels=256),
+_LSTM_OPTIONS = {
+    "num_queries": 5,
+    "mu": 0.1,
+    "query_probability": 1,
+    "input_scale": 2,
+    "update_scale": 2,
 }
-OPTIMIZERS = list(_OPTIMIZERS)
-# (optimizer, compiled). Ask and tell cover every optimizer; these cover each driver's loops.
-MINIMIZATIONS = [(n, c) for n in ("zo_szvr_g", "zo_lstm", "general") for c in (False, True)]
-ATTACKS = [(n, c) for n in ("zo_adam", "attack") for c in (False, True)] + [("attack_l2", False)]
+# The documented names of `pretrained`, each with all of its options.
+OPTIONS = {
+    **dict.fromkeys(["mnist", "cifar10", "cifar10_finetuned"], _LSTM_OPTIONS),
+    **dict.fromkeys(["binary", "binary_evolved", "binary_finetuned"], _LSTM_OPTIONS),
+    "general": {"max_evals": 500, "step_size": 0.5},
+    "quadratic": {
+        "bounds": (-1, 1),
+        "step_size": 0.5,
+        "tol": 1e-3,
+        "num_points": 2,
+        "restarts": False,
+    },
+    "attack": {"norm": "l2", "levels": 256},
+    "painter": {"norm": "linf", "epsilon": 0.1, "levels": 256},
+    "walker": {"learned": False},
+}
 
 
-@functools.cache
-def optimizer(name):
-    return _OPTIMIZERS[name]()
+def bowl(x):
+    return ((x - MINIMUM) ** 2 * np.arange(1, 7, dtype=np.float32)).sum(-1)
 
 
-@functools.cache
-def _jitted(name):
-    return jax.jit(optimizer(name).ask), jax.jit(optimizer(name).tell)
+def valley(x, centre=MINIMUM):
+    """No quadratic fits it, so a search takes many steps."""
+    return (np.log(np.cosh(np.float64(x) - centre)) * np.arange(1, 7)).sum(-1)
 
 
 def logits(images):
     return (images.reshape(len(images), -1) - 0.5) @ _KERNEL
 
 
-def bowl(x):
-    return ((x - 0.7) ** 2 * np.arange(1, 7, dtype=np.float32)).sum(-1)
-
-
-def _values(name, points):
-    if not name.startswith("attack"):
-        return bowl(np.asarray(points))
-    scores, label = logits(np.asarray(points)), logits(IMAGES)[0].argmax()
+def _margins(images):
+    scores, label = logits(images), logits(IMAGES)[0].argmax()
     return scores[:, label] - np.delete(scores, label, axis=1).max(axis=1)
 
 
+def _is_fooled(rows):
+    return (rows - _PICTURE.ravel()) @ _PATTERN > 0.2
+
+
+def _stored(release, name, **options):
+    return lambda: zo.pretrained(release.files / "weights" / f"{name}.safetensors", **options)
+
+
+def as_rows(points):
+    """A pytree of points as a matrix."""
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(points)])
+
+
+_ON_VECTOR = START, bowl
+_ON_TREE = {"bias": START[:2], "kernel": START[2:].reshape(2, 2)}, bowl
+_IN_VALLEY = START, valley
+_ON_IMAGE = IMAGES[0], _margins
+_WITH_RIVALS = IMAGES[0], lambda images: _margins(images)[:, None]
+_DECAYING_ADAM = optax.chain(optax.clip_by_global_norm(5.0), optax.adamw(0.01, weight_decay=0.5))
+# Each optimizer's maker, its start, and what it is told of a matrix of points.
+_SEARCHES = {
+    "zo_sgd": (lambda: zo.zo_sgd(0.01, mu=_MU), *_ON_VECTOR),
+    "zo_signsgd": (lambda: zo.zo_signsgd(0.01, mu=_MU), *_ON_VECTOR),
+    "zo_adam": (lambda: zo.zo_adam(0.01, mu=_MU), *_ON_VECTOR),
+    "zo_szvr_g": (
+        lambda: zo.zo_szvr_g(0.01, epoch_length=2, snapshot_queries=20, mu=_MU),
+        *_ON_VECTOR,
+    ),
+    "guided_es": (
+        lambda: zo.zeroth_order(optax.sgd(0.01, momentum=0.5), zo.guided_es(), mu=_MU),
+        *_ON_VECTOR,
+    ),
+    "zo_lstm": (_stored(FIRST, "mnist", mu=_MU), *_ON_VECTOR),
+    "general": (_stored(FIRST, "general"), *_ON_VECTOR),
+    "attack": (_stored(FIRST, "attack"), *_ON_IMAGE),
+    "attack_l2": (_stored(FIRST, "attack", norm="l2", levels=256), *_ON_IMAGE),
+    "adamw_on_tree": (lambda: zo.zeroth_order(_DECAYING_ADAM, mu=_MU), *_ON_TREE),
+    "zo_lstm_on_tree": (_stored(FIRST, "mnist", mu=_MU), *_ON_TREE),
+    "painter_linf": (_stored(SECOND, "painter", norm="linf", epsilon=0.02), *_WITH_RIVALS),
+    "painter_l1": (_stored(SECOND, "painter", norm="l1", epsilon=0.5), *_WITH_RIVALS),
+    "walker": (_stored(SECOND, "walker"), _PICTURE, _is_fooled),
+    "quadratic": (_stored(SECOND, "quadratic"), np.float64(START), valley),
+    "specialized": (_stored(SECOND, "specialized"), *_IN_VALLEY),
+    "scouting": (_stored(SECOND, "scouting"), *_IN_VALLEY),
+    "scouting_general": (_stored(SECOND, "scouting_general"), *_IN_VALLEY),
+}
+# The quadratic search has been corrected since its release, so its points are not pinned.
+CORRECTED = ("quadratic", "specialized", "scouting")
+
+
+@functools.cache
+def optimizer(name):
+    return _SEARCHES[name][0]()
+
+
+@functools.cache
+def _functions(name):
+    """Jitted, unless the points are float64, which only a call from Python keeps."""
+    functions = optimizer(name).init, optimizer(name).ask, optimizer(name).tell
+    return functions if name == "quadratic" else tuple(map(jax.jit, functions))
+
+
 def first_state(name):
-    x0 = IMAGES[0] if name.startswith("attack") else np.linspace(-1, 1, 6, dtype=np.float32)
-    return jax.jit(optimizer(name).init)(jax.random.key(0), jnp.asarray(x0))
+    return _functions(name)[0](jax.random.key(0), _SEARCHES[name][1])
 
 
-def take_steps(name, state, count=3):
+def ask(name, state):
+    points, state = _functions(name)[1](state)
+    return as_rows(points), state
+
+
+def tell(name, state, points):
+    return _functions(name)[2](state, _SEARCHES[name][2](points))
+
+
+def take_steps(name, state, count=None):
     """The points of the last `ask`, and the state after the last `tell`."""
-    ask, tell = _jitted(name)
-    for _ in range(count):
-        points, state = ask(state)
-        state = tell(state, _values(name, points))
-    return np.asarray(points), state
+    for _ in range(count or (3 if optimizer(name).num_points > 1 else 20)):
+        points, state = ask(name, state)
+        state = tell(name, state, points)
+    return points, state
 
 
 def minimize(name, compiled):
     options = {"optimizer": optimizer(name), "max_evals": 105, "seed": 1, "compiled": compiled}
-    result = zo.minimize(bowl, np.linspace(-1, 1, 6, dtype=np.float32), **options)
+    result = zo.minimize(bowl, START, **options)
     return {"x": result.x, "fun": result.fun, "nfev": result.nfev, "nit": result.nit}
 
 
-def attack(name, compiled):
+def table():
+    """More rows than the command attacks at a time."""
+    import pandas as pd
+
+    random = np.random.default_rng(1)
+    return pd.DataFrame(
+        {
+            "age": random.integers(20, 70, 66),
+            "income": random.normal(0, 50, 66).round(2).astype(np.float32),
+            "job": random.choice(["cook", "baker"], 66),
+        }
+    )
+
+
+def classify_rows(rows):
+    return np.int64(rows["income"] + 30 * (rows["job"] == "cook") > rows["age"] - 30)
+
+
+def _attack(name, **options):
+    if name == "table":
+        return zo.attack(classify_rows, table()[:4], max_queries=40, **options)
+    if name == "walker":
+        return zo.attack(logits, IMAGES, optimizer=optimizer(name), max_queries=40, **options)
+    if name in ("painter", "surrogate"):
+        guide = (lambda images: jnp.tanh(logits(images))) if name == "surrogate" else None
+        options |= {"optimizer": _stored(SECOND, "painter")(), "surrogate": guide}
+        return zo.attack(logits, IMAGES, norm="l2", epsilon=0.2, max_queries=40, **options)
     norm = "l2" if name.endswith("l2") else "l1"
-    options = {"optimizer": optimizer(name), "max_queries": 150, "seed": 1, "compiled": compiled}
-    result = zo.attack(logits, IMAGES, norm=norm, **options)
-    fields = ("images", "success", "distortion", "queries", "predictions")
-    return {field: getattr(result, field) for field in fields}
+    return zo.attack(
+        logits, IMAGES, optimizer=optimizer(name), norm=norm, max_queries=150, **options
+    )
 
 
-def write_digits(folder):
-    """A stand-in for MNIST: the embedded digits, shifted so that training does not skip them."""
-    images, labels, _ = load_dataset("mnist", "test", source="embedded")
-    folder.mkdir()
-    for prefix in ("train", "t10k"):
-        for name, array in (
-            ("images-idx3", np.roll(images[..., 0], 1, 1)),
-            ("labels-idx1", labels),
-        ):
-            header = struct.pack(f">{array.ndim + 1}I", 0x800 + array.ndim, *array.shape)
-            (folder / f"{prefix}-{name}-ubyte").write_bytes(header + np.uint8(array).tobytes())
-
-
-def _command(program, config, fields):
-    overrides = [f"--config.{field}" for field in fields.split()]
-    return [f"experiments.{program}", f"--config={config}", *overrides]
-
-
-_BINARY = (
-    "binary.dimension=4 binary.num_examples=50 mu=0.05 weights.zo_lstm=weights/mnist.safetensors"
-)
-# Each runs in a copy of recorded/files, and is stored there in a folder of its name.
-RUNS = {
-    "train_victim": [
-        *_command(
-            "train_victim",
-            "victims:mnist",
-            "data.dir=digits model.batch_norm=true num_epochs=1 batch_size=32 learning_rate=0.03",
-        ),
-        "--config.model.architecture=pool conv2x3 pool",
-    ],
-    "train": _command(
-        "train",
-        "binary",
-        f"{_BINARY} num_steps=4 train.unroll=2 train.num_problems=2 validation.num_problems=1 "
-        "train.update_rnn.num_episodes=3 train.query_rnn.num_episodes=0",
-    ),
-    "train_general": _command(
-        "train_general",
-        "general",
-        "num_rounds=2 dimensions=3 min_budget=100 max_budget=100 num_pairs=2 validation_rounds=1",
-    ),
-    "attack": _command(
-        "attack",
-        "mnist",
-        "victim=train_victim/victim.safetensors num_images=2 num_trials=1 num_steps=4 mu=0.05 "
-        "optimizers=zo_lstm,attacker weights.zo_lstm=weights/mnist.safetensors "
-        "weights.attacker=weights/attack.safetensors",
-    ),
-    "figure": _command(
-        "figure",
-        "binary",
-        f"{_BINARY} num_steps=4 num_datasets=2 num_trials=1 tuned.zo_sgd.delta=3 "
-        "tuned.zo_szvr_g.delta=3 tuned.zo_lstm_no_update.delta=3 "
-        "optimizers=zo_sgd,zo_adam,zo_szvr_g,zo_lstm_no_update,zo_lstm_guided_es",
-    ),
-    "attack_model": [
-        "experiments.cli",
-        "attack",
-        "--model=net.onnx",
-        "--images=images",
-        "--max_queries=150",
-    ],
-}
+def attack(name, compiled):
+    result = _attack(name, seed=1, compiled=compiled)
+    fields = ("success", "distortion", "queries", "predictions")
+    images = result.images[["age", "income"]] if name == "table" else result.images
+    return {"images": np.asarray(images), **{field: getattr(result, field) for field in fields}}

@@ -1,5 +1,6 @@
-"""What a program or a command line written for release 0.1.0 relies on. Additions are free."""
+"""What a program or a command line written for an earlier release relies on. Additions are free."""
 
+import importlib.util
 import json
 import re
 from pathlib import Path
@@ -9,22 +10,35 @@ from flax import traverse_util
 
 import zo_l2l_jax as zo
 
-from . import interface
+from . import interface, scenarios
 from .commands import run_groups
+from .releases import FIRST, RELEASES, cases
 
 ROOT = Path(__file__).parents[2]
-NAMES, FLAGS, CONFIGS = (
-    json.loads((Path(__file__).parent / "recorded" / f"{table}.json").read_text())
-    for table in ("names", "flags", "configs")
-)
-# Each config by its name, and by its path too.
-SPECS = [*CONFIGS, *(f"configs/{name}.py" for name in CONFIGS if ":" not in name)]
-SPECS += ["configs/mnist.py:paper", "configs/ablation.py:binary", "configs/victims.py:cifar10"]
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if "parameters" in NAMES[name]])
-def test_released_calls_still_bind(name):
-    released = NAMES[name]["parameters"]
+def _names_with(part):
+    return cases(
+        lambda release: [n for n, entry in release.table("names").items() if part in entry]
+    )
+
+
+def _specs(release):
+    """Each config by its name, and by the path that it had in the first release."""
+    names = list(release.table("configs"))
+    if release is not FIRST:
+        return names
+    variants = [
+        "configs/mnist.py:paper",
+        "configs/ablation.py:binary",
+        "configs/victims.py:cifar10",
+    ]
+    return [*names, *(f"configs/{name}.py" for name in names if ":" not in name), *variants]
+
+
+@pytest.mark.parametrize(("release", "name"), _names_with("parameters"), ids=str)
+def test_released_calls_still_bind(release, name):
+    released = release.table("names")[name]["parameters"]
     current = interface.parameters(interface.resolve(name))
     by_name = {each[0]: each for each in current}
     for position, (parameter, kind, default) in enumerate(released):
@@ -41,25 +55,35 @@ def test_released_calls_still_bind(name):
     assert required <= {each[0] for each in released}
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if "attributes" in NAMES[name]])
-def test_released_attributes_remain(name):
-    assert set(NAMES[name]["attributes"]) <= set(interface.attributes(interface.resolve(name)))
+@pytest.mark.parametrize(("release", "name"), _names_with("attributes"), ids=str)
+def test_released_attributes_remain(release, name):
+    released = release.table("names")[name]["attributes"]
+    assert set(released) <= set(interface.attributes(interface.resolve(name)))
 
 
-def test_released_names_are_exported():
-    released = {name.split(".")[1] for name in NAMES if name.count(".") == 1}
+@pytest.mark.parametrize("name", scenarios.OPTIONS)
+def test_pretrained_takes_the_released_names_and_options(name):
+    assert isinstance(zo.pretrained(name, **scenarios.OPTIONS[name]), zo.Optimizer)
+
+
+@pytest.mark.parametrize("release", RELEASES.values(), ids=str)
+def test_released_names_are_exported(release):
+    released = {name.split(".")[1] for name in release.table("names") if name.count(".") == 1}
     assert released <= set(zo.__all__)
     assert issubclass(zo.InputError, ValueError)
 
 
-def test_the_script_in_the_docs_remains():
-    # Running it would rewrite the embedded digits.
-    assert '__name__ == "__main__"' in (ROOT / "scripts/embed_digits.py").read_text()
+@pytest.mark.parametrize(
+    "name", ["scripts.embed_digits", "scripts.picture_report", "benchmarks.own_cost"]
+)
+def test_the_commands_without_flags_remain(name):
+    # They have no help to ask for, and running them would take minutes or rewrite files.
+    assert '__name__ == "__main__"' in Path(importlib.util.find_spec(name).origin).read_text()
 
 
-def _config_command(spec, folder):
+def _config_command(release, spec, folder):
     """Sets every released field, in a folder that holds the release's finished run of it."""
-    released = CONFIGS[spec.removeprefix("configs/").replace(".py", "")]
+    released = release.table("configs")[spec.removeprefix("configs/").replace(".py", "")]
     config = traverse_util.unflatten_dict(released["fields"], sep=".")
     run = {"format_version": 1, "program": released["program"], "config": config}
     for name in ("run.json", "results.json"):
@@ -70,20 +94,23 @@ def _config_command(spec, folder):
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
-    configs = [_config_command(spec, tmp_path_factory.mktemp("run")) for spec in SPECS]
-    helps = [[[*command.split(), "--helpxml"]] for command in FLAGS]
+    """By `(release, spec)` for the configs, and by command for the help."""
+    specs, commands = cases(_specs), sorted({name for _, name in cases(lambda each: each.commands)})
+    configs = [_config_command(*case, tmp_path_factory.mktemp("run")) for case in specs]
+    helps = [[[*command.split(), "--helpxml"]] for command in commands]
     of_configs, *of_helps = run_groups(ROOT, [configs, *helps])
-    return dict(zip([*SPECS, *FLAGS], [*of_configs, *(each for [each] in of_helps)], strict=True))
+    found = [*of_configs, *(each for [each] in of_helps)]
+    return dict(zip([*specs, *commands], found, strict=True))
 
 
 def test_released_configs_take_every_released_field(outcomes):
-    for spec in SPECS:
-        assert outcomes[spec].code == 0, (spec, outcomes[spec].output)
-        assert "already holds this run" in outcomes[spec].output, spec
+    for case in cases(_specs):
+        assert outcomes[case].code == 0, (case, outcomes[case].output)
+        assert "already holds this run" in outcomes[case].output, case
 
 
 def test_released_commands_take_every_released_flag(outcomes):
-    for command, released in FLAGS.items():
+    for _, (command, released) in cases(lambda release: release.table("flags").items()):
         output = outcomes[command].output
         missing = re.search(r"No module named '?(\w+)", output)
         is_ours = missing and (ROOT / missing[1]).exists()

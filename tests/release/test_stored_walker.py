@@ -6,7 +6,7 @@ import pytest
 
 import zo_l2l_jax as zo
 
-from .scenarios import RECORDED
+from .releases import RECORDED
 
 FILES = RECORDED / "walker"
 PICTURE = jnp.full((16, 16, 3), 0.5)
