@@ -59,5 +59,6 @@ def from_optimagic(collection: str) -> Iterator[Problem]:
         # optimagic has added this one to Moré and Wild's.
         if len(x0) <= _MOST_VARIABLES and name != "brown_almost_linear_medium":
             start = float(np.sum(np.square(entry["fun"](x0))))
-            goal = goal_between(start, entry["solution_criterion"])
+            least = entry["solution_criterion"]
+            goal = None if least is None else goal_between(start, least)
             yield Problem(name, entry["fun"], x0, goal)

@@ -8,30 +8,21 @@ Each run is kept in DIR, so the benchmark resumes. After a change to a solver, d
 import functools
 import itertools
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from absl import app, flags
 from tqdm import tqdm
 
-from benchmarks.minimize import runs, s2mpj_problems, stepping
+from benchmarks.minimize import runs, s2mpj_problems
 from benchmarks.minimize.ours import OURS
 from benchmarks.minimize.peers import PEERS
 from benchmarks.minimize.runs import LABELS, Run
 from zo_l2l_jax.core.files import local_path, write_atomically
-from zo_l2l_jax.minimization.choice import default_name
 from zo_l2l_jax.runtime import plot_style
 from zo_l2l_jax.runtime.program import one_line_errors
 
-
-def _ours(problem: s2mpj_problems.Problem, budget: int, seed: int, *, name: str) -> Any:
-    if default_name(len(problem.x0), budget) == "quadratic":
-        return stepping.solve(problem, budget, seed, is_trained=name == "ours")
-    return OURS[name](problem, budget, seed)
-
-
-SOLVERS = {name: functools.partial(_ours, name=name) for name in OURS} | PEERS
+SOLVERS = OURS | PEERS
 NOISES = {"plain": 0.0, "noisy": 0.01}
 BUDGET = 100  # Times the number of variables plus one.
 TOLERANCES = (1e-3, 1e-5)

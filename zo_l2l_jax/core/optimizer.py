@@ -26,8 +26,9 @@ class Needs:
         from those of each step. "ratios": it may also change their unit, and replaces none.
         "exact": they are wanted as they are, in float64, as are the points.
       variables: the coordinates that it works in. "scaled": the variables over their step sizes.
-        "centred": the same, with the start at 0. "raw": the variables themselves, since it has
-        learned their sizes.
+        "centred": the same, with the start at 0. "unscaled": as "scaled", but without a step size
+        it finds their sizes itself. "raw": the variables themselves, since it has learned those.
+      takes_residuals: with the option `num_residuals`, `tell` takes a row of them for each point.
       radius: it attacks within a given radius, and cannot seek the least distortion.
       takes_gradients: it can use a surrogate. If there is one, its state holds a `GradientRequest`
         as `request` after each `ask`, and `tell` takes a pair of the margins and that gradient.
@@ -35,7 +36,8 @@ class Needs:
 
     feedback: Literal["values", "margins", "labels"] = "values"
     values: Literal["finite", "differences", "ratios", "exact"] = "finite"
-    variables: Literal["scaled", "centred", "raw"] = "scaled"
+    variables: Literal["scaled", "centred", "unscaled", "raw"] = "scaled"
+    takes_residuals: bool = False
     radius: bool = False
     takes_gradients: bool = False
 

@@ -70,6 +70,8 @@ class Options:
       bounds: in any form that `read_bounds` takes.
       tol: the distance, in step sizes, within which a minimum is to be found.
       workers: how many points can be evaluated side by side.
+      num_residuals: how many residuals a point is answered with, in place of one value.
+      jacobian: what their Jacobian is expected to be at the start. All zeros say nothing.
       norm: measures an attack's distortion.
       epsilon: the most distortion that counts as a success.
       levels: how many evenly spaced values a query may take, or 0 for any.
@@ -81,6 +83,8 @@ class Options:
     bounds: Any = _option()  # They can be checked only against x0.
     tol: Any = _option(_number)
     workers: int | None = _option(whole_number, static=True)
+    num_residuals: int | None = _option(whole_number, static=True)
+    jacobian: Any = _option()
     norm: Norm | None = _option(lambda _, name: norm_named(name))
     epsilon: Any = _option(_number)
     levels: int | None = _option(functools.partial(whole_number, least=2), static=True)

@@ -127,11 +127,12 @@ def minimize(
     key = jax.random.key(seed)
     objective = Objective(fun, batched, jax.random.fold_in(key, 2**31) if pass_key else None)
     # The space holds the step size, which is 1 in the optimizer's coordinates.
+    has_steps = step_size is not None or centred
     options = Options(
         float(max_evals),
-        step_size=None if step_size is None and not centred else 1.0,
+        step_size=1.0 if has_steps else None,
         bounds=space.optimizer_bounds(),
-        tol=reachable_tol(optimizer, given.tol, space.resolution()),
+        tol=reachable_tol(optimizer, given.tol, space.resolution(has_steps)),
         workers=given.workers or default_workers(dimension, executor, batched),
     )
     job = Minimization(optimizer, options, key, space.origin)

@@ -13,8 +13,6 @@ from zo_l2l_jax.core.trees import PyTree, is_traced
 from zo_l2l_jax.minimization.scales import default_step_sizes
 from zo_l2l_jax.minimization.variables import Logs, read_variables
 
-_COARSEST_RESOLUTION = 1e-6  # Of an optimizer whose learned steps may be far longer than 1.
-
 
 class Space(NamedTuple):
     """The optimizer's point `z` stands for `y = offset + unit * z`, and it starts at `origin`.
@@ -63,11 +61,14 @@ class Space(NamedTuple):
 
         return convert(self.lower, -1), convert(self.upper, 1)
 
-    def resolution(self) -> float:
-        """The least change of `z` that is sure to move some variable near the start."""
+    def resolution(self, has_steps: bool) -> float:
+        """The least change that is sure to move some variable near the start, in step sizes.
+
+        Unless the unit `has_steps` in it, the optimizer finds steps that suit the variables' sizes.
+        """
 
         def finest(start: np.ndarray, is_log: np.ndarray, unit: np.ndarray) -> float:
-            sizes = np.maximum(np.where(is_log, 1, np.abs(np.float64(start))) / unit, 1)
+            sizes = np.maximum(has_steps * np.where(is_log, 1, np.abs(np.float64(start))) / unit, 1)
             return float(jax.dtypes.finfo(start.dtype).eps) * sizes.min(initial=np.inf)
 
         return 2 * min(jax.tree.leaves(jax.tree.map(finest, self.start, self.is_log, self.unit)))
@@ -75,8 +76,6 @@ class Space(NamedTuple):
 
 def reachable_tol(optimizer: Optimizer, tol: float | None, resolution: float) -> float:
     """The given tolerance, or the optimizer's own, but none that the variables cannot express."""
-    if optimizer.needs.variables == "raw":
-        resolution = min(resolution, _COARSEST_RESOLUTION)
     wanted = next(t for t in (tol, optimizer.options.tol, DEFAULT_TOL) if t is not None)
     return float(max(wanted, resolution))
 

@@ -29,8 +29,8 @@ def test_the_model_recovers_a_quadratic():
     for _ in range(12):  # The variances of all that is not quadratic fade.
         fitted = fit(search)
         search = search._replace(log_variances=fitted.log_variances)
-    np.testing.assert_allclose(fitted.unit * fitted.gradient, gradient, atol=1e-6)
-    np.testing.assert_allclose(fitted.unit * fitted.hessian, hessian, atol=1e-6)
+    np.testing.assert_allclose(fitted.unit * fitted.slopes[:, 0], gradient, atol=1e-6)
+    np.testing.assert_allclose(fitted.unit * model.hessian(fitted, np.ones(1)), hessian, atol=1e-6)
 
 
 def test_a_step_in_the_ball_is_as_good_as_slsqps():

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.precision import in_float64
 from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Search, start
+from zo_l2l_jax.optimizers.minimize.quadratic.scaling import first_steps, usual_steps
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Design, Limits, Search, start
 from zo_l2l_jax.optimizers.minimize.quadratic.update import update
 
 
@@ -39,18 +39,22 @@ class Settings:
     bounds: tuple[PyTree, PyTree] | None  # In the form of x.
     step_size: Any  # A number, or a flat vector.
     tol: Any
+    jacobian: Any
     num_points: int = struct.field(pytree_node=False)
-    restarts: bool = struct.field(pytree_node=False)
+    num_residuals: int | None = struct.field(pytree_node=False)
+    design: Design = struct.field(pytree_node=False)
 
 
 @in_float64
 def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
-    origin = flatten(x0, jnp.float64)[0]
-    if origin.size == 0:
-        raise InputError("x0 holds no numbers. Give at least one variable.")
-    search = start(origin.size, settings.num_points, np.float64)
-    state = QuadraticState(x0, jnp.clip(origin, *_flat_bounds(settings)), search, key)
-    lower, upper, _ = _limits(settings, state)
+    bounds = _flat_bounds(settings)
+    origin = jnp.clip(flatten(x0, jnp.float64)[0], *bounds)
+    search = start(origin.size, settings.num_points, np.float64, settings.num_residuals)
+    if settings.design.finds_scales:
+        units = first_steps(origin, *bounds, is_fit=settings.num_residuals is not None)
+        search = search._replace(scales=search.scales._replace(units=units))
+    state = QuadraticState(x0, origin, search, key)
+    lower, upper, *_ = _limits(settings, state).in_units(search.scales.units)
     # A first probe that would cross a bound goes a little way in the other direction.
     points = jnp.asarray(search.points)
     points = jnp.where((points < lower) | (points > upper), -0.3 * points, points)
@@ -72,10 +76,11 @@ def advance(
         values.astype(jnp.float64),
         draws.astype(jnp.float64),
         _limits(settings, state),
-        is_bounded=settings.bounds is not None,
-        may_restart=settings.restarts,
+        settings.design,
+        None if settings.jacobian is None else jnp.float64(settings.jacobian) * settings.step_size,
     )
-    return state._replace(x=_to_caller(settings, state, search.best), search=search)
+    state = state._replace(search=search)
+    return state._replace(x=_to_caller(settings, state, search.best))
 
 
 def _flat_bounds(settings: Settings) -> list[Any]:
@@ -85,12 +90,18 @@ def _flat_bounds(settings: Settings) -> list[Any]:
 
 
 def _limits(settings: Settings, state: QuadraticState) -> Limits:
+    """In step sizes."""
     sides = _flat_bounds(settings)
-    lower, upper = ((side - state.origin) / settings.step_size for side in sides)
+    lower, upper, zero = ((side - state.origin) / settings.step_size for side in (*sides, 0))
+    usual = usual_steps(state.origin, *sides)[0] / settings.step_size
     finest = 2 * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(state.x))
-    return Limits(lower, upper, jnp.maximum(jnp.float64(settings.tol), finest))
+    return Limits(lower, upper, zero, usual, jnp.maximum(jnp.float64(settings.tol), finest))
 
 
 def _to_caller(settings: Settings, state: QuadraticState, point: jax.Array) -> PyTree:
-    flat = jnp.clip(state.origin + settings.step_size * point, *_flat_bounds(settings))
+    units = state.search.scales.units
+    limits, (lower, upper) = _limits(settings, state).in_units(units), _flat_bounds(settings)
+    flat = jnp.clip(state.origin + settings.step_size * (units * point), lower, upper)
+    # Rounding must not keep a point off the bound that it lies on.
+    flat = jnp.where(point <= limits.lower, lower, jnp.where(point >= limits.upper, upper, flat))
     return flatten(state.x)[1](flat)

@@ -12,98 +12,120 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.core import linalg
+from zo_l2l_jax.optimizers.minimize.quadratic.knobs import K
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Search, epsilon, norm, tiny
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Search, epsilon, norm, outputs, tiny
 
-# The first four parts tie the points together. The others are an error of each point alone.
-CURVATURE, ROUND_CURVATURE, AXIS_CURVATURE, CUBIC, FAR, OUTLIER, NOISE = range(7)
-# A part's variance grows with these powers of the radius and of the values' unit.
-_RADIUS_POWERS = np.array([4, 4, 4, 6, 8, 0, 0], np.float32)
-_UNIT_POWERS = np.array([2, 2, 2, 2, 2, 0, 2], np.float32)
-_USUAL_LOG_VARIANCES = np.array([0, 0, 0, -3, -6, -6, 0], np.float32)
-_MAX_LOG_VARIANCES = np.array([12, 12, 12, 12, 12, 0, 12], np.float32)
-_PULL = np.array([0.05] * 6 + [0], np.float32)  # Towards the usual values, at each step.
+# The first four parts tie the points together. The next three are an error of each point alone.
+# The last, which only a fit has, is the error of a Jacobian that was given in advance.
+CURVATURE, ROUND_CURVATURE, AXIS_CURVATURE, CUBIC, FAR, OUTLIER, NOISE, PRIOR = range(8)
+# A part's variance grows with these powers of the radius and of the outputs' unit.
+_RADIUS_POWERS = np.array([4, 4, 4, 6, 8, 0, 0, 0], np.float32)
+_UNIT_POWERS = np.array([2, 2, 2, 2, 2, 0, 2, 0], np.float32)
+_USUAL_LOG_VARIANCES = np.array([0, 0, 0, -3, -6, -6, 0, 0], np.float32)
+_MAX_LOG_VARIANCES = np.array([12, 12, 12, 12, 12, 0, 12, 12], np.float32)
+_PULL = np.array([0.05] * 6 + [0, 1e-3], np.float32)  # Towards the usual values, at each step.
 
 
 class Model(NamedTuple):
-    """`value + unit * (gradient @ s + s @ hessian @ s / 2)` at the region's point `s`."""
+    """Each output at the region's point `s`, as `level + unit * rises(s)`."""
 
-    value: jax.Array
+    level: jax.Array
     unit: jax.Array
-    gradient: jax.Array
-    hessian: jax.Array
-    gradient_covariance: jax.Array
-    variances: jax.Array  # Of the parts, in the model's unit.
+    slopes: jax.Array  # Of the rises at the centre, with a column for each output.
+    weights: jax.Array  # Of the points, likewise.
+    slope_covariance: jax.Array
+    variances: jax.Array  # Of the parts, in the model's unit and summed over the outputs.
     log_variances: jax.Array  # Refitted, and free of the radius and the unit.
-    misses: jax.Array  # The error at each point, were it left out.
+    misses: jax.Array  # The errors at each point, were it left out.
     steps: jax.Array  # The points, as `s`.
     to_axes: jax.Array  # Maps `s` to the variables, each in units of the region's width.
     inverse: jax.Array  # Of the regression's linear system, with its rows and columns scaled.
     scales: jax.Array
 
 
-def fit(search: Search, from_offsets: jax.Array, controls: Controls) -> Model:
-    """Fits the model. `from_offsets` maps an offset from the centre to `s`."""
+def fit(
+    search: Search, from_offsets: jax.Array, controls: Controls, jacobian: jax.Array | None = None
+) -> Model:
+    """Fits the model.
+
+    Args:
+      search: holds the points.
+      from_offsets: maps an offset from the centre to `s`.
+      controls: correct some variances.
+      jacobian: what the residuals' Jacobian is expected to be, if that is known and not all 0.
+    """
     memory, region = search.memory, search.region
     rows, dimension = memory.points.shape
+    parts = slice(len(search.log_variances))
     used = memory.ages < jnp.inf
     steps = jnp.where(used[:, None], memory.points - region.centre, 0) @ from_offsets.T
     squares = jnp.sum(steps * steps, axis=1)
-    unit, rises, has_failed = _scaled_rises(memory.values - region.value, squares, used)
+    expected_slopes = jnp.zeros((dimension, 1), steps.dtype)
+    if jacobian is not None:
+        expected_slopes = (jacobian @ region.metric).T * region.radius
+    expected_size = jnp.sqrt(jnp.sum(expected_slopes**2) / dimension)
+    unit, rises, has_failed = _scaled_rises(search, squares, expected_size)
+    sizes = jnp.sum(rises**2, axis=1)
 
-    shift = _RADIUS_POWERS * jnp.log(region.radius) - _UNIT_POWERS * jnp.log(unit)
-    pull = jnp.where(search.record.spent <= dimension + 2, _PULL > 0, _PULL)
+    shift = _RADIUS_POWERS[parts] * jnp.log(region.radius) - _UNIT_POWERS[parts] * jnp.log(unit)
+    is_new = search.record.spent <= dimension + 2
+    pull = jnp.where(is_new, _PULL[parts] > 0, _PULL[parts])
     logs = search.log_variances + shift
-    logs = jnp.clip(logs + pull * (_USUAL_LOG_VARIANCES - logs), -25, _MAX_LOG_VARIANCES)
+    usual: Any = _USUAL_LOG_VARIANCES[parts]
+    if region.residuals is not None:
+        usual = jnp.array(
+            [K["curv"], K["round"], K["axis"], K["cubic"], K["far"], K["outlier"], 0, K["prior"]]
+        )
+    logs = jnp.clip(logs + pull * (usual - logs), -25, _MAX_LOG_VARIANCES[parts])
     zero = jnp.zeros_like(unit)
     nudges = [zero] * 3 + [controls.cubic, controls.far, controls.outlier]
-    variances = jnp.exp(logs + jnp.stack([*nudges, jnp.where(search.is_noisy, zero, -jnp.inf)]))
+    nudges += [jnp.where(search.is_noisy, zero, -jnp.inf), zero]
+    variances = jnp.exp(logs + jnp.stack(nudges[parts]))
 
+    slope_precision = zero
+    if jacobian is not None:
+        rises -= steps @ expected_slopes / unit
+        slope_precision = jnp.where(
+            expected_size > 0, (unit / expected_size) ** 2 / variances[PRIOR], 0
+        )
     to_axes = norm(from_offsets, 0)[:, None] * region.metric * region.radius
-    own = jnp.stack([squares**4, rises**2, jnp.ones_like(rises)])
-    errors = variances[FAR:] @ own + has_failed * rises**2
-    inverse, scales = _invert(variances, steps, to_axes, errors, used)
-    solution = scales * (inverse[:, :rows] @ (scales[:rows] * rises))
-    weights, slope_scales = solution[:rows], scales[rows + 1 :]
-
-    bends = _bends(steps, to_axes)
-    along_bends, curved = weights @ bends, (steps.T * weights) @ steps
-    hessian = 2 * (
-        variances[CURVATURE] * curved
-        + variances[ROUND_CURVATURE] * along_bends[0] * np.eye(dimension, dtype=np.float32)
-        + (to_axes.T * (variances[AXIS_CURVATURE] * along_bends[1:])) @ to_axes
-    )
+    own = jnp.stack([squares**4, sizes, jnp.ones_like(sizes)])
+    errors = variances[FAR:PRIOR] @ own + has_failed * sizes
+    inverse, scales = _invert(variances, steps, to_axes, errors, used, slope_precision)
+    solution = scales[:, None] * (inverse[:, :rows] @ (scales[:rows, None] * rises))
+    weights, slopes, slope_scales = solution[:rows], solution[rows + 1 :], scales[rows + 1 :]
+    slope_covariance = -slope_scales[:, None] * inverse[rows + 1 :, rows + 1 :] * slope_scales
 
     # MacKay's rule: what each part explains, against what its variance would let it explain.
-    def by_part(curved: jax.Array, bent: jax.Array, cubic: jax.Array, each: jax.Array) -> jax.Array:
-        shared = jnp.stack([curved, bent[0], bent[1:].sum(), cubic])
-        return jnp.maximum(variances * jnp.concatenate([shared, own @ each]), 0)
+    bends, products = _bends(steps, to_axes), steps @ steps.T
+
+    def by_part(pairs: jax.Array, of_prior: jax.Array) -> jax.Array:
+        curved, bent = pairs * products**2, jnp.sum(pairs @ bends * bends, axis=0)
+        shared = [jnp.sum(curved @ jnp.ones(rows)), bent[0], bent[1:].sum()]
+        shared.append(jnp.sum(curved @ steps * steps))
+        sums = jnp.concatenate([jnp.stack(shared), own @ jnp.diagonal(pairs)])
+        return jnp.maximum(jnp.append(variances[:PRIOR] * sums, of_prior)[parts], 0)
 
     precision = scales[:rows, None] * inverse[:rows, :rows] * scales[:rows]
-    diagonal, products = jnp.diagonal(precision), steps @ steps.T
-    weighted = precision * products**2
-    explained = by_part(
-        jnp.sum(curved**2), along_bends**2, weights @ products**3 @ weights, weights**2
-    )
-    expected = by_part(
-        jnp.sum(weighted @ jnp.ones(rows)),
-        jnp.sum(precision @ bends * bends, axis=0),
-        jnp.sum(weighted @ steps * steps),
-        diagonal,
-    )
+    explained = by_part(weights @ weights.T, slope_precision * jnp.sum(slopes**2))
+    unknown = slope_precision * jnp.trace(slope_covariance)
+    expected = by_part(precision, jnp.where(slope_precision > 0, dimension - unknown, 0))
     # A part that the data says little of follows the others.
-    overall = jnp.where(_RADIUS_POWERS > 0, (explained.sum() + 1e-3) / (expected.sum() + 1e-3), 1)
+    overall = (explained.sum() + 1e-3) / (expected.sum() + 1e-3)
+    overall = jnp.where(_RADIUS_POWERS[parts] > 0, overall, 1)
     change = jnp.log((explained + 0.1 * overall) / (expected + 0.1))
     logs += 0.7 * jnp.where(jnp.isnan(change), 0, jnp.clip(change, -3, 3))
     return Model(
-        region.value + unit * solution[rows],
+        outputs(region) + unit * solution[rows],
         unit,
-        solution[rows + 1 :],
-        hessian,
-        -slope_scales[:, None] * inverse[rows + 1 :, rows + 1 :] * slope_scales,
+        slopes + expected_slopes / unit,
+        weights,
+        slope_covariance,
         variances,
         logs - shift,
-        unit * weights / (diagonal + tiny(unit)),
+        unit * weights / (jnp.diagonal(precision)[:, None] + tiny(unit)),
         steps,
         to_axes,
         inverse,
@@ -111,15 +133,49 @@ def fit(search: Search, from_offsets: jax.Array, controls: Controls) -> Model:
     )
 
 
+def hessian(model: Model, multipliers: jax.Array) -> jax.Array:
+    """The Hessian of `rises @ multipliers` at the centre."""
+    variances, steps, to_axes = model.variances, model.steps, model.to_axes
+    weights = model.weights @ multipliers
+    along_bends = weights @ _bends(steps, to_axes)
+    return 2 * (
+        variances[CURVATURE] * (steps.T * weights) @ steps
+        + variances[ROUND_CURVATURE] * along_bends[0] * np.eye(len(to_axes), dtype=np.float32)
+        + (to_axes.T * (variances[AXIS_CURVATURE] * along_bends[1:])) @ to_axes
+    )
+
+
+def linearized(model: Model, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rises at `step` and their slopes there."""
+    bent = _with_bends(model.variances, model.steps, model.to_axes)
+    products, along_axes = model.steps @ step, model.to_axes @ step
+    curvature, cubic = model.variances[CURVATURE], model.variances[CUBIC] * K["near"]
+    covariances = _covariances(
+        model._replace(variances=model.variances.at[CUBIC].set(cubic)), step[None]
+    )[0]
+    gradients = 2 * (bent[:, :1] * step + (bent[:, 1:] * along_axes) @ model.to_axes)
+    gradients += (products * (2 * curvature + 3 * cubic * products))[:, None] * model.steps
+    return (
+        step @ model.slopes + covariances @ model.weights,
+        model.slopes + gradients.T @ model.weights,
+    )
+
+
 def uncertainty(model: Model, steps: jax.Array) -> jax.Array:
     """The variance of the model's prediction at each step, in its unit."""
+    variances, shared = model.variances, _covariances(model, steps)
+    known = jnp.concatenate([shared, jnp.ones_like(steps[:, :1]), steps], axis=1) * model.scales
+    prior = _prior(variances, steps, model.to_axes)
+    prior += variances[FAR] * jnp.sum(steps**2, axis=1) ** 4
+    return prior - jnp.sum((known @ model.inverse) * known, axis=1)
+
+
+def _covariances(model: Model, steps: jax.Array) -> jax.Array:
+    """Of the shared parts, between each step and each point in memory."""
     variances, to_axes = model.variances, model.to_axes
     products = steps @ model.steps.T
     shared = _with_bends(variances, steps, to_axes) @ _bends(model.steps, to_axes).T
-    shared += products**2 * (variances[CURVATURE] + variances[CUBIC] * products)
-    known = jnp.concatenate([shared, jnp.ones_like(steps[:, :1]), steps], axis=1) * model.scales
-    prior = _prior(variances, steps, to_axes) + variances[FAR] * jnp.sum(steps**2, axis=1) ** 4
-    return prior - jnp.sum((known @ model.inverse) * known, axis=1)
+    return shared + products**2 * (variances[CURVATURE] + variances[CUBIC] * products)
 
 
 def _bends(steps: jax.Array, to_axes: jax.Array) -> jax.Array:
@@ -142,24 +198,37 @@ def _prior(variances: jax.Array, steps: jax.Array, to_axes: jax.Array) -> jax.Ar
 
 
 def _scaled_rises(
-    rises: jax.Array, squares: jax.Array, used: jax.Array
+    search: Search, squares: jax.Array, expected_size: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Returns how much the function varies across the region, and the rises in that unit.
+    """Returns how much the outputs vary across the region, and their rises in that unit.
 
-    A failed point counts as a doubtful rise, which turns the model away from it.
+    A failed point counts as a doubtful rise of the objective, which turns the model away from it.
     """
-    has_failed = used & ~jnp.isfinite(rises)
-    rises = jnp.where(used & ~has_failed, rises, 0)
+    memory, region = search.memory, search.region
+    used = memory.ages < jnp.inf
+    has_failed = used & ~jnp.isfinite(memory.values - region.value)
+    rises = jnp.where((used & ~has_failed)[:, None], outputs(memory) - outputs(region), 0)
+    if region.residuals is None:
+        sizes, uphill = jnp.abs(rises[:, 0]), jnp.ones_like(rises[0])
+    else:
+        sizes, uphill = jnp.linalg.norm(rises, axis=1), region.residuals / norm(region.residuals)
     usual = jnp.sqrt(squares) + squares + tiny(squares)
-    weights = jnp.where((squares > 1e-6) & (rises != 0), 1 / (1 + squares), 0)
-    logs = jnp.log(jnp.abs(rises) / usual + tiny(rises))
+    weights = jnp.where((squares > 1e-6) & (sizes != 0), 1 / (1 + squares), 0)
+    logs = jnp.log(sizes / usual + tiny(rises))
     unit = jnp.exp(jnp.sum(weights * logs, where=weights > 0) / (weights.sum() + tiny(rises)))
+    unit = jnp.where((weights.sum() == 0) & (expected_size > 0), expected_size, unit)
     limit = epsilon(rises) ** -2
-    return unit, jnp.where(has_failed, 2 * usual, jnp.clip(rises / unit, -limit, limit)), has_failed
+    rises = jnp.clip(rises / unit, -limit, limit)
+    return unit, jnp.where(has_failed[:, None], 2 * usual[:, None] * uphill, rises), has_failed
 
 
 def _invert(
-    variances: jax.Array, steps: jax.Array, to_axes: jax.Array, errors: jax.Array, used: jax.Array
+    variances: jax.Array,
+    steps: jax.Array,
+    to_axes: jax.Array,
+    errors: jax.Array,
+    used: jax.Array,
+    slope_precision: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Inverts the system for the weights, the constant and the slope. Returns its scales too.
 
@@ -171,7 +240,8 @@ def _invert(
     errors += rounding * prior + rounding**1.5
     row_scales = used * jax.lax.rsqrt(prior + errors + rounding**0.6)
     linear = jnp.concatenate([jnp.ones_like(steps[:, :1]), steps], axis=1)
-    column_scales = jax.lax.rsqrt(row_scales**2 @ linear**2 + 1e-6)
+    precisions = slope_precision * (np.arange(extra) > 0)
+    column_scales = jax.lax.rsqrt(row_scales**2 @ linear**2 + precisions + 1e-6)
     scales = jnp.concatenate([row_scales, column_scales])
 
     def padded(block: jax.Array) -> jax.Array:
@@ -184,6 +254,6 @@ def _invert(
     system = jnp.concatenate(left, axis=1) @ jnp.concatenate(right, axis=1).T
     system += products**2 * (variances[CURVATURE] + variances[CUBIC] * products)
     # The small corner keeps the system regular while there are too few points to fix a slope.
-    diagonal = [errors * row_scales**2 + ~used, -(rounding**0.6) * column_scales**2]
+    diagonal = [errors * row_scales**2 + ~used, -(rounding**0.6 + precisions) * column_scales**2]
     on_diagonal = np.eye(rows + extra, dtype=np.float32) * jnp.concatenate(diagonal)
-    return jnp.linalg.inv(scales[:, None] * system * scales + on_diagonal), scales
+    return linalg.inverse(scales[:, None] * system * scales + on_diagonal), scales

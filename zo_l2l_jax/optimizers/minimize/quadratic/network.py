@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.network import Params as Params
+from zo_l2l_jax.core.network import init_kernels, perceptron
 from zo_l2l_jax.optimizers.minimize.quadratic.state import NUM_FIT_FEATURES
 
-Params = dict[str, jax.Array]
 NUM_FEATURES = NUM_FIT_FEATURES + 8
 
 
@@ -33,12 +34,12 @@ class Controls(NamedTuple):
 
 def init_params(key: jax.Array, width: int = 8) -> Params:
     """Returns untrained weights, with a hidden layer of the given width."""
-    outputs = len(Controls._fields)
+    hidden, output = init_kernels([key], (NUM_FEATURES, width, len(Controls._fields)))
     return {
-        "hidden_kernel": jax.nn.initializers.lecun_normal()(key, (NUM_FEATURES, width)),
+        "hidden_kernel": hidden,
         "hidden_bias": jnp.zeros(width),
-        "output_kernel": jnp.zeros((width, outputs)),
-        "output_bias": jnp.zeros(outputs),
+        "output_kernel": output,
+        "output_bias": jnp.zeros(len(Controls._fields)),
     }
 
 
@@ -46,8 +47,8 @@ def controls(params: Params | None, features: jax.Array) -> Controls:
     """Applies the network to features of about unit size. None stands for no network."""
     if params is None:
         return Controls(*jnp.zeros(len(Controls._fields), features.dtype))
-    weights = {name: jnp.asarray(leaf, features.dtype) for name, leaf in params.items()}
     features = jnp.where(jnp.isnan(features), 0, jnp.clip(features, -2, 2))
-    hidden = jnp.tanh(features @ weights["hidden_kernel"] + weights["hidden_bias"])
+    hidden = params["hidden_kernel"], params["hidden_bias"]
     # Half as much per hidden unit, so that a perturbation of all weights stays moderate.
-    return Controls(*(hidden @ weights["output_kernel"] / 2 + weights["output_bias"]))
+    output = params["output_kernel"] / 2, params["output_bias"]
+    return Controls(*perceptron(features, [hidden, output]))

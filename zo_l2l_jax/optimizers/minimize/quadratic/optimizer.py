@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.compilation import memoized
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configured
 from zo_l2l_jax.core.options import DEFAULT_TOL, Options
 from zo_l2l_jax.core.values import read_values
@@ -18,8 +19,11 @@ from zo_l2l_jax.optimizers.minimize.quadratic.boundary import (
     queries,
 )
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Design
 
-_NEEDS = Needs(values="exact", variables="centred")
+_NEEDS = Needs(values="exact", variables="unscaled", takes_residuals=True)
+# A step inverts a matrix of 4d rows, which at this size takes seconds and about a gigabyte.
+MAX_VARIABLES = 1000
 
 
 @memoized
@@ -32,6 +36,7 @@ def quadratic_optimizer(
     tol: float | None = None,
     workers: int | None = None,
     restarts: bool = True,
+    num_residuals: int | None = None,
 ) -> Optimizer:
     r"""The optimizer behind `zo.pretrained("quadratic")`.
 
@@ -47,13 +52,16 @@ def quadratic_optimizer(
     Args:
       params: the network's weights, or None for the hand-set rules alone.
       max_evals: the evaluations to plan for. This search is the same for any number.
-      step_size: the rough distance from the start to the optimum: a number, by default 1, or one
-        for each variable.
+      step_size: the rough distance from the start to the optimum: a number, or one for each
+        variable. By default each is found from the start, the bounds and the first values.
       bounds: in any form that `minimize` takes. No query crosses them.
       tol: a descent ends once its radius is below this many step sizes. By default 1e-8.
       workers: the points of a step. One, the default, needs the fewest evaluations.
       restarts: whether to check the first minimum by starting again. Without, the search has
-        converged when its first descent ends, and a step is cheaper under `vmap`.
+        converged when its first descent ends and no point around is lower. A step is then
+        cheaper under `vmap`.
+      num_residuals: to minimize the sum of squares of this many residuals. `tell` then takes a
+        row of them for each point, and each is modelled. The network is not used.
 
     Example:
       >>> import jax, numpy as np, zo_l2l_jax as zo
@@ -66,32 +74,51 @@ def quadratic_optimizer(
       array([1., 2., 3.])
     """
     options = Options.read(
-        max_evals=max_evals, step_size=step_size, bounds=bounds, tol=tol, workers=workers
+        max_evals=max_evals,
+        step_size=step_size,
+        bounds=bounds,
+        tol=tol,
+        workers=workers,
+        num_residuals=num_residuals,
     )
     return configured(functools.partial(_build, params, restarts), _NEEDS, options)
 
 
 def _build(params: Params | None, restarts: bool, options: Options) -> Optimizer:
     count, tol = options.workers or 1, DEFAULT_TOL if options.tol is None else options.tol
+    shape = (count,) if options.num_residuals is None else (count, options.num_residuals)
 
     def settings(x: PyTree) -> Settings:
-        return Settings(params, options.box(x), options.steps(x), tol, count, restarts)
+        design = Design(options.bounds is not None, restarts, options.step_size is None)
+        given = options.box(x), options.steps(x), tol, options.jacobian
+        return Settings(params, *given, count, options.num_residuals, design)
 
     def init(key: jax.Array, x0: PyTree) -> QuadraticState:
         # Python's numbers take the precision of the caller's mode.
         x0 = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf), x0)
         x0 = jax.tree.map(_at_least_float32, x0)
+        _check_size(sum(leaf.size for leaf in jax.tree.leaves(x0)))
         return begin(settings(x0), key, x0)
 
     def ask(state: QuadraticState) -> tuple[PyTree, QuadraticState]:
         return queries(settings(state.x), state), state
 
     def tell(state: QuadraticState, values: Any) -> QuadraticState:
-        values, size = read_values(values, (count,)), state.origin.size
+        values, size = read_values(values, shape), state.origin.size
         key, draws = _draw(state.key, (max(size, count), size))
         return advance(settings(state.x), state._replace(key=key), values, draws)
 
     return Optimizer(init, ask, tell, count, verdict=_verdict)
+
+
+def _check_size(size: int) -> None:
+    if size == 0:
+        raise InputError("x0 holds no numbers. Give at least one variable.")
+    if size > MAX_VARIABLES:
+        raise InputError(
+            f"x0 has {size} variables, and the quadratic optimizer takes at most {MAX_VARIABLES}. "
+            "Use zo.pretrained('general')."
+        )
 
 
 def _at_least_float32(leaf: Any) -> Any:

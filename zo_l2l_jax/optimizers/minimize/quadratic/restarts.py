@@ -1,5 +1,7 @@
 """When a descent is over, and whether to start another."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -7,7 +9,6 @@ from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     Finds,
     Limits,
     Search,
-    choose,
     epsilon,
     norm,
     start,
@@ -43,7 +44,9 @@ def look_for_trap(search: Search) -> tuple[Search, jax.Array]:
     return search._replace(record=record), is_trapped
 
 
-def restart(search: Search, draw: jax.Array, limits: Limits, is_trapped: jax.Array) -> Search:
+def restart(
+    search: Search, draw: jax.Array, limits: Limits, is_trapped: Any, may_restart: bool
+) -> tuple[Search, jax.Array]:
     """Notes where the descent ended, and starts another at a random point near the best.
 
     The search has converged once the descents that ended at the best point outnumber the others
@@ -51,12 +54,9 @@ def restart(search: Search, draw: jax.Array, limits: Limits, is_trapped: jax.Arr
     descent is like the first, unless that was trapped. Later ones begin by sampling.
     """
     region, finds = search.region, search.finds
-    gain, size = finds.first_value - finds.value, jnp.abs(finds.value)
     distance = norm(region.centre - finds.point)
     is_near = distance < jnp.maximum(0.01, 10 * limits.tol)
-    # Close together, two ends may differ by the rounding of a function that works in float32.
-    rounding = jnp.maximum(is_near * jnp.minimum(1e-6 * size, 1e-4 * gain), 1e-14 * size)
-    is_level = jnp.abs(region.value - finds.value) <= 1e-11 * gain + rounding
+    is_level = jnp.abs(region.value - finds.value) <= rounding(finds, is_near)
     is_same = (is_level | (distance < 10 * limits.tol)) & (finds.value < jnp.inf)
     is_same |= _has_returned(search, limits)
     is_lower = region.value < finds.value
@@ -69,26 +69,33 @@ def restart(search: Search, draw: jax.Array, limits: Limits, is_trapped: jax.Arr
         finds.descents + 1,
         finds.first_value,
     )
-    fresh = start(len(draw), len(search.points), draw.dtype)
     # Reflected at the bounds, so that a start does not stick to the corner where the last ended.
     centre = finds.point + jnp.where(is_trapped, 0, draw)
     centre = 2 * jnp.clip(centre, limits.lower, limits.upper) - centre
     centre = jnp.clip(centre, limits.lower, limits.upper)
     # A function that was level may only have been looked at too closely.
     was_level = ~(finds.value < finds.first_value)
+    is_settled = (2 * finds.hits >= finds.descents + 2 + was_level) | (not may_restart)
+    search = begin_descent(
+        search._replace(finds=finds),
+        centre,
+        limits,
+        may_restart & (is_trapped | (finds.descents > 1)),
+    )
+    return search, is_settled
+
+
+def begin_descent(search: Search, centre: jax.Array, limits: Limits, by_sampling: Any) -> Search:
+    """Forgets the last descent, and starts one at `centre`."""
+    fresh = start(len(centre), len(search.points), centre.dtype)
     return search._replace(
         points=jnp.clip(centre + fresh.points, limits.lower, limits.upper),
-        has_converged=2 * finds.hits >= finds.descents + 2 + was_level,
         memory=search.memory._replace(ages=fresh.memory.ages),
-        region=fresh.region._replace(centre=centre),
+        region=fresh.region._replace(centre=centre, residuals=search.region.residuals),
         trial=fresh.trial,
         record=fresh.record,
-        population=choose(
-            is_trapped | (finds.descents > 1),
-            fresh.population._replace(is_active=True, mean=centre),
-            fresh.population,
-        ),
-        finds=finds,
+        population=fresh.population._replace(is_active=by_sampling, mean=centre),
+        scales=search.scales._replace(retries=fresh.scales.retries),
     )
 
 
@@ -97,3 +104,10 @@ def _has_returned(search: Search, limits: Limits) -> jax.Array:
     region, finds = search.region, search.finds
     is_near = norm(region.centre - finds.point) < jnp.sqrt(limits.tol) / 10
     return is_near & (region.value >= finds.value) & (finds.value < jnp.inf)
+
+
+def rounding(finds: Finds, is_near: Any) -> jax.Array:
+    """How far a value may lie from the lowest, and count as equal."""
+    gain, size = finds.first_value - finds.value, jnp.abs(finds.value)
+    # Close together, two points may differ by the rounding of a function that works in float32.
+    return 1e-11 * gain + jnp.maximum(is_near * jnp.minimum(1e-6 * size, 1e-4 * gain), 1e-14 * size)

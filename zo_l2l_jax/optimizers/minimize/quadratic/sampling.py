@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.optimizers.minimize.quadratic.model import Model
+from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     EXPLORE,
     Limits,
     Search,
-    choose,
     epsilon,
     norm,
 )
+
+_WIDEST_SPREAD = 1e4  # In step sizes.
 
 
 def take_over(search: Search) -> Search:
@@ -39,7 +40,7 @@ def take_over(search: Search) -> Search:
             path=jnp.zeros_like(population.path),
         ),
     )
-    return choose(is_stuck, taken, search)
+    return select(is_stuck, taken, search)
 
 
 def sample(search: Search, draws: jax.Array, limits: Limits) -> Search:
@@ -63,16 +64,26 @@ def absorb(search: Search, values: jax.Array, limits: Limits) -> Search:
     )
     filled = population.filled + len(values)
     search = search._replace(population=population._replace(values=kept, filled=filled))
-    return choose(filled == len(kept), _adapt(search, limits), search)
+    return select(filled == len(kept), _adapt(search, limits), search)
 
 
-def is_predictable(search: Search, model: Model) -> jax.Array:
-    """Whether the model could have told the last generation's values. Each restart asks more."""
-    values = search.population.values
-    miss = jnp.sum(jnp.abs(model.misses), where=search.memory.ages < len(values))
-    return miss < 0.3 / jnp.maximum(search.finds.descents, 1.5) * jnp.sum(
-        jnp.abs(values - values.mean())
-    )
+def goes_on(search: Search, misses: jax.Array, from_offsets: jax.Array) -> jax.Array:
+    """Whether to keep sampling, given the model's error at each point in memory.
+
+    The model takes over if it could have told the last generation's values. Each restart asks more.
+    """
+    population = search.population
+    miss = jnp.sum(jnp.abs(misses), where=search.memory.ages < len(population.values))
+    deviation = jnp.sum(jnp.abs(population.values - population.values.mean()))
+    is_predictable = miss < 0.3 / jnp.maximum(search.finds.descents, 1.5) * deviation
+    # Samples that have closed in on another basin would leave the best point unrefined.
+    has_strayed = norm(from_offsets @ (population.mean - search.region.centre)) > 5
+    return population.is_active & ~is_predictable & ~has_strayed
+
+
+def is_lost(search: Search) -> jax.Array:
+    """Whether the samples have spread far, and all give the same value."""
+    return (search.population.spread > _WIDEST_SPREAD) & (jnp.ptp(search.population.values) == 0)
 
 
 def _adapt(search: Search, limits: Limits) -> Search:

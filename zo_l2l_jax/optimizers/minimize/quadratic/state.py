@@ -8,17 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 
 # What the first point of a step is for.
-EXPLORE, DESCEND, CHECK_NOISE = range(3)
+EXPLORE, DESCEND, CHECK_NOISE, SUSPECT_NOISE, REPEAT = range(5)
 NUM_VARIANCES = 7
+PROBE_OF_FIT = 0.2
 NUM_FIT_FEATURES = 9
 
 
 class Limits(NamedTuple):
-    """The bounds and the final radius, in units of the step size."""
+    """What the caller has fixed, in the search's coordinates."""
 
     lower: jax.Array
     upper: jax.Array
-    tol: jax.Array
+    zero: jax.Array  # Where each variable is 0, so that its size can be told.
+    usual: jax.Array  # The step for a variable of unknown size: 1, or a share of its bounds.
+    tol: jax.Array  # The final radius.
+
+    def in_units(self, units: jax.Array) -> "Limits":
+        return Limits(*(each / units for each in self[:-1]), self.tol)
+
+
+class Design(NamedTuple):
+    """Which parts of the method a search needs. The others are not compiled."""
+
+    is_bounded: bool
+    may_restart: bool
+    finds_scales: bool  # No step size was given.
+
+
+class Answers(NamedTuple):
+    """The values at a step's points, infinite where one failed, and their residuals if any."""
+
+    values: jax.Array
+    residuals: Any = None
 
 
 class Memory(NamedTuple):
@@ -27,6 +48,7 @@ class Memory(NamedTuple):
     points: jax.Array
     values: jax.Array
     ages: jax.Array
+    residuals: Any = None
 
 
 class Region(NamedTuple):
@@ -36,6 +58,7 @@ class Region(NamedTuple):
     value: jax.Array  # At the centre. Under noise, the model's estimate of it.
     radius: jax.Array
     metric: jax.Array  # Of determinant 1.
+    residuals: Any = None  # At the centre, like `value`.
 
 
 class Trial(NamedTuple):
@@ -84,8 +107,16 @@ class Finds(NamedTuple):
     first_value: jax.Array
 
 
+class Scales(NamedTuple):
+    """What is known of each variable's scale."""
+
+    units: jax.Array  # Of the search's coordinates, in step sizes.
+    retries: jax.Array  # Of this descent's first probe along the variable.
+    polls: jax.Array  # The next distance to look down and up it before converging, or 0.
+
+
 class Search(NamedTuple):
-    """The whole search, in units of the step size and with the start at 0."""
+    """The whole search, in each variable's own unit and with the start at 0."""
 
     points: jax.Array  # To be evaluated next.
     best: jax.Array
@@ -99,9 +130,10 @@ class Search(NamedTuple):
     record: Record
     population: Population
     finds: Finds
+    scales: Scales
 
 
-def start(dimension: int, num_points: int, dtype: Any) -> Search:
+def start(dimension: int, num_points: int, dtype: Any, num_residuals: int | None = None) -> Search:
     """A search whose first point is 0, with the others along the axes. Its arrays are NumPy's."""
 
     def full(value: float, *shape: int, dtype: Any = dtype) -> Any:
@@ -113,26 +145,38 @@ def start(dimension: int, num_points: int, dtype: Any) -> Search:
     zero, origin, no = full(0), full(0, dimension), full(False, dtype=bool)
     axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
     rings = [axes / (1 + ring) for ring in range(num_points // len(axes) + 1)]
+    is_fit = num_residuals is not None
+    residuals = full(0, rows, num_residuals) if num_residuals else None
     fields: Any = (
-        np.concatenate([origin[None], *rings])[:num_points].astype(dtype),
+        np.concatenate([origin[None], *rings])[:num_points].astype(dtype)
+        * (PROBE_OF_FIT if is_fit else 1),
         origin,
         full(np.inf),
         no,
         no,
-        full(0, NUM_VARIANCES),
-        Memory(full(0, rows, dimension), full(0, rows), full(np.inf, rows)),
-        Region(origin, full(np.inf), full(1), full(1) * np.eye(dimension, dtype=dtype)),
+        full(0, NUM_VARIANCES + is_fit),
+        Memory(full(0, rows, dimension), full(0, rows), full(np.inf, rows), residuals),
+        Region(
+            origin,
+            full(np.inf),
+            full(1),
+            full(1) * np.eye(dimension, dtype=dtype),
+            None if residuals is None else residuals[0],
+        ),
         Trial(full(EXPLORE), zero, zero, no, zero, full(0, NUM_FIT_FEATURES)),
         Record(zero, zero, zero, zero, zero, full(np.inf, 2), full(np.inf), zero),
         Population(no, origin, full(1), full(0, size, dimension), full(0, size), zero, origin),
         Finds(origin, full(np.inf), zero, zero, full(np.inf)),
+        Scales(full(1, dimension), origin, full(0, 2, dimension)),
     )
     return Search(*fields)
 
 
-def choose(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """`where` for pytrees. Leaves that both share are passed on as they are."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+def outputs(holder: Answers | Memory | Region) -> jax.Array:
+    """What is modelled, along a last axis: the residuals, or else the value alone."""
+    if holder.residuals is not None:
+        return holder.residuals
+    return (holder.value if isinstance(holder, Region) else holder.values)[..., None]
 
 
 def largest(scores: jax.Array, count: int) -> jax.Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.core.linalg import eigh, inverse
 from zo_l2l_jax.optimizers.minimize.quadratic.state import epsilon, norm, tiny
 
 # The step so far, which variables are held, and whether the walk goes on.
@@ -47,10 +48,10 @@ def in_ball_and_box(
         step, is_held, _ = carry
         held = rows * is_held[:, None]
         gram = held @ held.T + eye * jnp.where(is_held, rounding, 1)
-        onto_held = held.T @ jnp.linalg.inv(gram) @ held
+        onto_held = held.T @ inverse(gram) @ held
         free, fixed = eye - onto_held, onto_held @ step
         reduced = free @ hessian @ free + onto_held * norm(hessian)
-        curvatures, axes = jnp.linalg.eigh(reduced, symmetrize_input=False)
+        curvatures, axes = eigh(reduced)
         axes = free @ axes
         radius = jnp.sqrt(jnp.maximum(1 - fixed @ fixed, rounding))
         move = (

@@ -3,76 +3,120 @@
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.optimizers.minimize.quadratic import judging, restarts, sampling
+from zo_l2l_jax.core.linalg import inverse
+from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic import judging, polling, restarts, sampling, scaling
+from zo_l2l_jax.optimizers.minimize.quadratic.forecast import forecast
 from zo_l2l_jax.optimizers.minimize.quadratic.model import fit
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
 from zo_l2l_jax.optimizers.minimize.quadratic.proposing import propose
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Search, choose, norm
-
-_WIDEST_SPREAD = 1e4  # Of a generation whose values are all equal.
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Answers, Design, Limits, Search
 
 
 def update(
     params: Params | None,
     search: Search,
-    values: jax.Array,
+    feedback: jax.Array,
     draws: jax.Array,
     limits: Limits,
-    *,
-    is_bounded: bool,
-    may_restart: bool,
+    design: Design,
+    jacobian: jax.Array | None = None,
 ) -> Search:
-    """Takes the values at `search.points`, and chooses the next points.
+    """Takes the values or the residuals at `search.points`, and chooses the next points.
 
-    `draws` is standard normal, with a row for each variable or each point, whichever are more.
+    Args:
+      params: the network's weights, if any.
+      search: the search so far.
+      feedback: a value or a row of residuals for each point.
+      draws: standard normal, with a row for each variable or each point, whichever are more.
+      limits: in step sizes.
+      design: which parts of the method are in use.
+      jacobian: what the residuals' Jacobian is expected to be, in step sizes.
     """
-    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-    before = search
-    search, control = judging.judge(params, search, values)
-    search = _with_best(search, before, values)
-    is_sampling = search.population.is_active
-    if may_restart:
-        search = choose(is_sampling, sampling.absorb(search, values, limits), search)
-    from_offsets = jnp.linalg.inv(search.region.metric) / search.region.radius
-    search = search._replace(memory=judging.remember(search, values, from_offsets, control))
+    answers, before = _read(feedback), search
+    factors, is_kept = jnp.ones_like(search.best), jnp.ones_like(answers.values, bool)
+    if design.finds_scales:
+        factors, is_kept = scaling.check_probes(search, answers, limits)
+    search, control = judging.judge(params, search, answers, is_kept)
+    search = _with_best(search, before, answers.values)
+    polled = polling.advance(
+        before._replace(best=search.best, best_value=search.best_value), answers.values, limits
+    )
+    if design.finds_scales:
+        search = scaling.retry(search, factors)
+    if jacobian is not None:
+        jacobian = jacobian * search.scales.units * (search.finds.descents == 0)
+        search = _without_first_probes(search, jacobian)
+
+    own = limits.in_units(search.scales.units)
+    if design.may_restart:
+        search = select(
+            search.population.is_active, sampling.absorb(search, answers.values, own), search
+        )
+    from_offsets = inverse(search.region.metric) / search.region.radius
+    search = search._replace(
+        memory=judging.remember(search, answers, is_kept, from_offsets, control)
+    )
 
     def by_model(search: Search) -> tuple[Search, jax.Array]:
-        model = fit(search, from_offsets, control)
-        proposed = propose(search, model, from_offsets, control, draws, limits, is_bounded)
-        if may_restart:
-            population = search.population._replace(is_active=False)
-            # Samples that have closed in on another basin would leave the best point unrefined.
-            has_strayed = norm(from_offsets @ (population.mean - search.region.centre)) > 5
-            proposed = choose(
-                ~is_sampling | has_strayed | sampling.is_predictable(search, model),
-                proposed._replace(population=population),
+        model = fit(search, from_offsets, control, jacobian)
+        expected = forecast(model, search.region, from_offsets, own if design.is_bounded else None)
+        proposed = propose(
+            search, model, expected, from_offsets, control, draws, own, design.is_bounded
+        )
+        if design.may_restart:
+            proposed = select(
+                sampling.goes_on(search, expected.misses, from_offsets),
                 search._replace(log_variances=model.log_variances),
+                proposed._replace(population=search.population._replace(is_active=False)),
             )
-        return proposed, restarts.is_over(proposed, model.unit, limits)
+        return proposed, restarts.is_over(proposed, expected.variation, own)
 
-    if not may_restart:
-        search, is_over = by_model(search)
-        return search._replace(has_converged=search.has_converged | is_over)
+    if design.may_restart:
+        # While sampling, the model is tried once in each generation.
+        is_due = ~search.population.is_active | (search.population.filled == 0)
+        search, is_over = jax.lax.cond(is_due, by_model, lambda same: (same, False), search)
+        search, is_trapped = restarts.look_for_trap(search)
+        is_over |= is_trapped | sampling.is_lost(search)
+        onward = sampling.take_over(search)
+    else:
+        (onward, is_over), is_trapped = by_model(search), False
+        search = onward
+    restarted, is_settled = restarts.restart(search, draws[-1], own, is_trapped, design.may_restart)
+    search = select(is_over, polling.begin(restarted, is_settled, own), onward)
+    # The memory is empty during a poll, so its large arrays need not be selected.
+    polled = polled._replace(memory=search.memory._replace(ages=polled.memory.ages))
+    search = select(polling.is_polling(before), polled, search)
+    if design.may_restart:
+        search = select(search.population.is_active, sampling.sample(search, draws, own), search)
+    return polling.ask(search, own)
 
-    # While sampling, the model is tried once in each generation.
-    is_due = ~is_sampling | (search.population.filled == 0)
-    search, is_over = jax.lax.cond(is_due, by_model, lambda same: (same, False), search)
-    is_over |= (search.population.spread > _WIDEST_SPREAD) & (
-        jnp.ptp(search.population.values) == 0
+
+def _without_first_probes(search: Search, jacobian: jax.Array) -> Search:
+    """A Jacobian that is known in advance stands in for a probe along each variable."""
+    count, dimension = search.points.shape
+    is_due = (search.record.spent == count) & (search.region.value < jnp.inf) & jacobian.any()
+    return search._replace(
+        record=search.record._replace(spent=search.record.spent + is_due * dimension)
     )
-    search, is_trapped = restarts.look_for_trap(search)
-    restarted = restarts.restart(search, draws[-1], limits, is_trapped)
-    search = choose(is_over | is_trapped, restarted, sampling.take_over(search))
-    return choose(search.population.is_active, sampling.sample(search, draws, limits), search)
+
+
+def _read(feedback: jax.Array) -> Answers:
+    values = feedback if feedback.ndim == 1 else jnp.sum(feedback**2, axis=1)
+    is_finite = jnp.isfinite(values)
+    residuals = None if feedback.ndim == 1 else jnp.where(is_finite[:, None], feedback, 0)
+    return Answers(jnp.where(is_finite, values, jnp.inf), residuals)
 
 
 def _with_best(search: Search, before: Search, values: jax.Array) -> Search:
     """The best point has the lowest value or, under noise, is the last that the model moved to."""
     point, value = judging.lowest(search.points, values)
-    has_moved = (search.region.value < before.region.value) & (values[0] < search.finds.value)
-    best, best_value = choose(
+    has_moved = jnp.any(search.region.centre != before.region.centre) & (
+        values[0] < search.finds.value
+    )
+    best, best_value = select(
         jnp.where(search.is_noisy, has_moved, value < search.best_value),
-        choose(search.is_noisy, (search.points[0], values[0]), (point, value)),
+        select(search.is_noisy, (search.points[0], values[0]), (point, value)),
         (search.best, search.best_value),
     )
     first = jnp.where(search.finds.first_value < jnp.inf, search.finds.first_value, value)
