@@ -3,6 +3,8 @@
 Every feature is a ratio of differences of values, so none depends on the objective's
 scale or offset. Running averages stand in for a recurrent state: they behave the same
 in a run of any length, which a learned recurrence would have to be taught.
+
+The bare numbers in a feature only shift and scale its usual range to about [-1, 1].
 """
 
 from typing import NamedTuple
@@ -26,6 +28,13 @@ NUM_RUN_FEATURES = 32
 _NUM_SHAPE_FEATURES = 5
 _PROBES_REMEMBERED = (24.0, 24.0, 5.0)  # Per kind.
 _STEPS_REMEMBERED = 6.0
+# Shares of a probe's response below which a curvature or a slope is not told from zero. They keep
+# the logarithms of a straight line, and of the bottom of a parabola, from swamping the averages.
+LEAST_CURVATURE, _LEAST_SLOPE = 0.05, 1e-3
+# A move to the bottom of a parabola keeps half of its first-order promise. Aiming at less lets the
+# moves overshoot a little, as in over-relaxation.
+_PROMISE_KEPT = 0.3
+_LONGEST_LAG = 1e3  # In responses of a probe. The feature has saturated long before.
 
 
 class Memory(NamedTuple):
@@ -80,10 +89,10 @@ def observe(
     def average(old: jax.Array, new: jax.Array) -> jax.Array:
         return old + jnp.sum(weights * (new[None, :] - old[:, None]), axis=1)
 
-    log_curvature = jnp.log(jnp.abs(curvature) + 0.05 * size) - 2 * sampler.log_jitter
+    log_curvature = jnp.log(jnp.abs(curvature) + LEAST_CURVATURE * size) - 2 * sampler.log_jitter
     usual = average(memory.log_curvature, log_curvature)
     stiffness = jnp.sum(members * (log_curvature[None, :] - usual[:, None]), axis=0)
-    steepness = jnp.log(jnp.abs(slope) / size + 1e-3)
+    steepness = jnp.log(jnp.abs(slope) / size + _LEAST_SLOPE)
     shape = [
         2 * parabolas.improved.astype(size.dtype) - 1,
         curvature / size,
@@ -113,11 +122,11 @@ def judge_move(
       change: The centre's value minus that of the last centre.
       expected_change: The first-order forecast of `change`, or 0 when there is none.
     """
-    # A move to the bottom of a parabola keeps half of the first-order promise.
     kept = -change / (jnp.abs(expected_change) + TINY)
+    relative_lag = jnp.clip(lag / parabolas.size.mean(), -_LONGEST_LAG, _LONGEST_LAG)
     return Outcome(
-        shortfall=jnp.where(expected_change != 0, jnp.tanh(kept - 0.3), 0),
-        lag=jnp.tanh(jnp.arcsinh(jnp.clip(lag / parabolas.size.mean(), -1e3, 1e3)) / 2),
+        shortfall=jnp.where(expected_change != 0, jnp.tanh(kept - _PROMISE_KEPT), 0),
+        lag=jnp.tanh(jnp.arcsinh(relative_lag) / 2),
         behind=jnp.sign(lag),
         flat=parabolas.flat.astype(lag.dtype).mean(),
     )

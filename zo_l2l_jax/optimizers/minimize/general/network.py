@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.network import Params as Params
+from zo_l2l_jax.core.network import init_kernels, perceptron
 from zo_l2l_jax.optimizers.minimize.general.features import NUM_PROBE_FEATURES, NUM_RUN_FEATURES
 from zo_l2l_jax.optimizers.minimize.general.probes import NUM_KINDS
 
-Params = dict[str, jax.Array]
+_LAYERS = ("hidden", "output")
 
 
 class RunControls(NamedTuple):
@@ -42,17 +44,18 @@ class ProbeControls(NamedTuple):
 def init_params(key: jax.Array, run_width: int = 16, probe_width: int = 6) -> Params:
     """Returns untrained weights, with hidden layers of the given widths."""
     run_key, probe_key = jax.random.split(key)
-    hidden = jax.nn.initializers.lecun_normal()
     per_probe = NUM_KINDS * len(ProbeControls._fields)
     per_run = len(RunControls._fields) + per_probe + probe_width
+    run = init_kernels([run_key], (NUM_RUN_FEATURES, run_width, per_run))
+    probe = init_kernels([probe_key], (NUM_PROBE_FEATURES, probe_width, per_probe))
     return {
         "initial_log_radius": jnp.zeros(NUM_KINDS),
-        "run_hidden_kernel": hidden(run_key, (NUM_RUN_FEATURES, run_width)),
+        "run_hidden_kernel": run[0],
         "run_hidden_bias": jnp.zeros(run_width),
-        "run_output_kernel": jnp.zeros((run_width, per_run)),
+        "run_output_kernel": run[1],
         "run_output_bias": jnp.zeros(per_run),
-        "probe_hidden_kernel": hidden(probe_key, (NUM_PROBE_FEATURES, probe_width)),
-        "probe_output_kernel": jnp.zeros((probe_width, per_probe)),
+        "probe_hidden_kernel": probe[0],
+        "probe_output_kernel": probe[1],
     }
 
 
@@ -60,14 +63,13 @@ def controls(
     params: Params, run_features: jax.Array, probe_features: jax.Array, kinds: jax.Array
 ) -> tuple[RunControls, ProbeControls]:
     """Applies the network. Each kind of probe has an output layer of its own."""
-    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, run_features.dtype), params)
-    hidden = jnp.tanh(run_features @ params["run_hidden_kernel"] + params["run_hidden_bias"])
-    outputs = hidden @ params["run_output_kernel"] + params["run_output_bias"]
+    layers = [(params[f"run_{name}_kernel"], params[f"run_{name}_bias"]) for name in _LAYERS]
+    outputs = perceptron(run_features, layers)
     num_run, width = len(RunControls._fields), len(params["probe_output_kernel"])
     run, context, bias = jnp.split(outputs, [num_run, num_run + width])
 
-    hidden = jnp.tanh(probe_features @ params["probe_hidden_kernel"] + context[None, :])
-    outputs = hidden @ params["probe_output_kernel"] + bias[None, :]
+    layers = [(params["probe_hidden_kernel"], context), (params["probe_output_kernel"], bias)]
+    outputs = perceptron(probe_features, layers)
     own_kind = kinds[:, None, None] == jnp.arange(NUM_KINDS)[None, :, None]
     probe = jnp.sum(outputs.reshape(len(kinds), NUM_KINDS, -1), axis=1, where=own_kind)
     return RunControls(*run), ProbeControls(*probe.T)

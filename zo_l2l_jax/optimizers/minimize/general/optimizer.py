@@ -11,12 +11,12 @@ from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configured
 from zo_l2l_jax.core.options import Options
-from zo_l2l_jax.core.trees import flatten
+from zo_l2l_jax.core.trees import as_floats, flatten
 from zo_l2l_jax.core.values import read_values
 from zo_l2l_jax.core.wrappers import within_bounds
 from zo_l2l_jax.optimizers.minimize.general import update as general_update
 from zo_l2l_jax.optimizers.minimize.general.network import Params, init_params
-from zo_l2l_jax.optimizers.minimize.general.probes import NUM_POINTS
+from zo_l2l_jax.optimizers.minimize.general.probes import HUGE, NUM_POINTS
 from zo_l2l_jax.optimizers.minimize.general.update import GeneralState
 
 _NEEDS = Needs(values="ratios", variables="centred")
@@ -66,7 +66,7 @@ def general_optimizer(
 
 def _build(params: Params, options: Options) -> Optimizer:
     def init(key: jax.Array, x0: PyTree) -> GeneralState:
-        x0 = jax.tree.map(jnp.asarray, x0)
+        x0 = as_floats(x0)
         return _init(params, key, x0, options.budget, options.steps(x0))
 
     def tell(state: GeneralState, values: Any) -> GeneralState:
@@ -81,7 +81,7 @@ def _build(params: Params, options: Options) -> Optimizer:
 
 @jax.jit
 def _init(params: Params, key: jax.Array, x0: PyTree, budget: Any, steps: Any) -> GeneralState:
-    flat, unflatten = flatten(jax.tree.map(lambda leaf: leaf.astype(_working_dtype(leaf)), x0))
+    flat, unflatten = flatten(x0)
     if flat.size == 0:
         raise InputError("x0 holds no numbers. Give at least one variable.")
     return general_update.init(params, key, flat, budget, steps)._replace(x=unflatten(flat))
@@ -90,14 +90,14 @@ def _init(params: Params, key: jax.Array, x0: PyTree, budget: Any, steps: Any) -
 @jax.jit
 def _ask(state: GeneralState) -> tuple[PyTree, GeneralState]:
     flat, unflatten = flatten(state.x)
-    return unflatten(general_update.queries(state._replace(x=flat))), state
+    return unflatten(general_update.queries(state._replace(x=flat), _spacing(state.x))), state
 
 
 @jax.jit
 def _tell(params: Params, state: GeneralState, values: jax.Array) -> GeneralState:
     flat, unflatten = flatten(state.x)
     values = _above_least(values, jnp).astype(flat.dtype)
-    state = general_update.update(params, state._replace(x=flat), values)
+    state = general_update.update(params, state._replace(x=flat), values, _spacing(state.x))
     return state._replace(x=unflatten(state.x))
 
 
@@ -105,8 +105,13 @@ def _verdict(state: GeneralState) -> Verdict:
     return Verdict(flatten(state.x)[1](state.best))
 
 
-def _working_dtype(leaf: jax.Array) -> jnp.dtype:
-    return jnp.promote_types(leaf.dtype, jnp.float32)
+def _spacing(x: PyTree) -> jax.Array:
+    """The least change of each variable that its own dtype does not round away."""
+
+    def of_leaf(leaf: jax.Array) -> jax.Array:
+        return float(jnp.finfo(leaf.dtype).eps) * jnp.abs(flatten(leaf)[0])
+
+    return flatten(jax.tree.map(of_leaf, x))[0]
 
 
 def _above_least(values: Any, xp: Any) -> Any:
@@ -114,4 +119,4 @@ def _above_least(values: Any, xp: Any) -> Any:
     values = values.astype(xp.promote_types(values.dtype, xp.float32))
     finite = xp.isfinite(values)
     least = xp.min(values, where=finite, initial=xp.finfo(values.dtype).max)
-    return xp.where(finite, xp.minimum(values - least, 1e30), xp.nan)
+    return xp.where(finite, xp.minimum(values - least, HUGE), xp.nan)

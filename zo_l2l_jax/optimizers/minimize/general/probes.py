@@ -23,7 +23,8 @@ NUM_PROBES = NUM_FREE + 1
 NUM_POINTS = 2 + 2 * NUM_PROBES
 """The centre, the best point so far, and both ends of every probe."""
 
-TINY = 1e-35
+# Both leave room in float32 to add and multiply differences of values.
+TINY, HUGE = 1e-35, 1e30
 
 
 class Sampler(NamedTuple):
@@ -94,16 +95,14 @@ def probed_axes(sampler: Sampler) -> jax.Array:
     return wanted[:, None] == turns[None, :]
 
 
-def probe_directions(sampler: Sampler, x: jax.Array, step_size: jax.Array) -> jax.Array:
-    """Returns the vectors ``u``, of shape (probes, variables)."""
+def probe_directions(sampler: Sampler, step_size: jax.Array, shortest: jax.Array) -> jax.Array:
+    """Returns the vectors ``u``, as rows. A variable moves by at least its `shortest`."""
     # The parity of `code & counter` walks through the rows of a Hadamard matrix, so
     # no dense probe repeats what an earlier one of its sweep has found. The codes'
     # noise flips the columns anew whenever the counter carries into the next sweep.
     counters = sampler.dense_cursor + jnp.arange(NUM_PROBES, dtype=jnp.uint32)[::-1] - 1
     odd = jax.lax.population_count(counters[:, None] & sampler.codes[None, :]) % 2 == 1
 
-    # A shorter probe would be rounded away when added to x.
-    shortest = jnp.finfo(x.dtype).eps * jnp.abs(x)
     radius, scale = jnp.exp(sampler.log_radius), step_size * jnp.exp(sampler.log_scale)
     axis = jnp.maximum(radius[AXIS] * scale, shortest)[None, :]
     dense = jnp.maximum(radius[DENSE] * scale, shortest)[None, :]
@@ -127,8 +126,7 @@ def fit_parabolas(values: jax.Array) -> Parabolas:
     """Reads one step's values. A value that is not finite counts as the worst seen."""
     finite = jnp.isfinite(values)
     values = worst_for_nonfinite(values)
-    # The limit leaves room to add and multiply differences without overflow.
-    ahead, behind = jnp.clip(values[2:] - values[0], -1e30, 1e30).reshape(2, NUM_PROBES)
+    ahead, behind = jnp.clip(values[2:] - values[0], -HUGE, HUGE).reshape(2, NUM_PROBES)
     blocked = (~finite[2:]).reshape(2, NUM_PROBES).astype(values.dtype).mean(axis=0)
     return Parabolas((ahead - behind) / 2, ahead + behind, blocked)
 

@@ -1,6 +1,8 @@
 """One step of the general optimizer, on a flat vector.
 
-Each rule below is a classical one, with the network's controls in place of its constants.
+Each rule below is a classical one, with the network's controls added to its constants. The
+constants were set by hand, and the shipped weights correct exactly these values: to change one is
+to train again. A control of 0 leaves its rule as it is. A factor on a control only sets its unit.
 """
 
 from typing import Any, NamedTuple
@@ -9,12 +11,39 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.optimizers.minimize.general import features, network, probes
-from zo_l2l_jax.optimizers.minimize.general.probes import DENSE, NUM_FREE, NUM_KINDS, PATH
+from zo_l2l_jax.optimizers.minimize.general.probes import DENSE, HUGE, NUM_FREE, NUM_KINDS, PATH
 
 # Limits that keep every number finite however long the run is.
 _LOG_RADIUS_RANGE = ((-40.0, -40.0, -6.0), (20.0, 20.0, 2.0))
 _MAX_LOG_SCALE = 12.0
-_LONGEST_MOVE = 3.0  # In probe lengths.
+_MAX_STIFFNESS = 20
+
+# The moves.
+_LONGEST_MOVE = 3.0  # In probe lengths, beyond which a parabola is not trusted.
+_LEAST_DIVISOR = 1e-9  # For a probe that saw no change.
+_DENSE_POOLING = 0.5  # A dense probe's curvature is half its own, and half the usual one.
+_PATH_LOG_DAMPING = -0.7  # Half a Newton step, since the other probes move along the path too.
+_MIN_LOG_DAMPING = -3  # The moves never fall below a twentieth of a Newton step.
+_DAMPING_RATE = 0.2  # The damping follows the outcomes of about five moves.
+_DAMPING_RELIEF = 0.2  # Where the outcomes say nothing, the moves return to full length.
+_MOMENTUM = 0.3  # The share of the path that is added again in each sweep over the variables.
+_LOG_FORGETTING = -0.5  # The path remembers the moves of e^0.5 sweeps.
+# The centre starts back towards the best point at a lag of 1/2, and arrives at a lag of 3/4.
+_RETREAT_SLOPE, _RETREAT_OFFSET = 4, 2
+
+# The probes.
+_FIRST_LOG_RADIUS = (0.0, -1.0, -1.0)  # Per kind. A dense probe moves every variable at once.
+# A radius rests where the slope is this share of a probe's response. A dense probe's curvature
+# sums over all variables, so its share is smaller.
+_RESTING_STEEPNESS, _RESTING_DENSE_STEEPNESS = 0.25, 0.15
+_RADIUS_RATE = 0.5
+_ESCAPE_WISH = 2  # Where the objective is undefined: twice the most that any slope can ask for.
+_MOST_EQUALIZING = 0.5  # A length that is scaled by curvature^(-1/2) evens it out in one step.
+_SCALE_DECAY_LOGIT = -3  # The scales fade towards each other by 5% in each sweep.
+_AXIS_SHARE_LOGIT = 0.5  # Five of the eight free probes move one variable.
+_LEAST_SHARE = 0.02  # Neither kind dies out, so that its running averages stay current.
+# Lengths vary at random, by about 30%, so that no probe stays in step with a ripple.
+_MOST_LOG_JITTER, _JITTER_LOGIT = 1.5, -1.5
 
 
 class GeneralState(NamedTuple):
@@ -38,7 +67,7 @@ def init(
 ) -> GeneralState:
     """Starts a run at the vector `x`."""
     key, sampler_key = jax.random.split(key)
-    log_radius = jnp.array([0.0, -1.0, -1.0]) + params["initial_log_radius"]
+    log_radius = jnp.array(_FIRST_LOG_RADIUS) + params["initial_log_radius"]
     return GeneralState(
         x=x,
         key=key,
@@ -54,13 +83,19 @@ def init(
     )
 
 
-def queries(state: GeneralState) -> jax.Array:
-    """Returns the centre, the best point, the probes' front ends and their back ends."""
-    directions, centre = _directions(state), state.x[None, :]
+def queries(state: GeneralState, spacing: jax.Array) -> jax.Array:
+    """Returns the centre, the best point, the probes' front ends and their back ends.
+
+    No probe is shorter than a variable's `spacing`, so that none is rounded away.
+    """
+    directions = probes.probe_directions(state.sampler, state.step_size, spacing)
+    centre = state.x[None, :]
     return jnp.concatenate([centre, state.best[None, :], centre + directions, centre - directions])
 
 
-def update(params: network.Params, state: GeneralState, values: jax.Array) -> GeneralState:
+def update(
+    params: network.Params, state: GeneralState, values: jax.Array, spacing: jax.Array
+) -> GeneralState:
     """Moves the centre and adapts the sampler, given the values at `queries`."""
     sampler, dtype = state.sampler, state.x.dtype
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
@@ -82,21 +117,21 @@ def update(params: network.Params, state: GeneralState, values: jax.Array) -> Ge
 
     # The share of the space that one step explores: the natural unit of every rate.
     coverage = NUM_FREE / (NUM_FREE + state.x.size)
-    log_damping = state.log_damping + 0.2 * (outcome.shortfall + run.damping + 0.2)
-    log_damping = jnp.clip(log_damping, -3, 0)
+    boldness = outcome.shortfall + run.damping + _DAMPING_RELIEF
+    log_damping = jnp.clip(state.log_damping + _DAMPING_RATE * boldness, _MIN_LOG_DAMPING, 0)
     lengths = _move_lengths(parabolas, stiffness, kinds, probe, log_damping)
-    directions = _directions(state)
+    directions = probes.probe_directions(state.sampler, state.step_size, spacing)
     move = jnp.sum(lengths[:NUM_FREE, None] * directions[:NUM_FREE], axis=0)
     # As in accelerated coordinate descent, earlier moves go on pushing for about a sweep.
-    push = coverage * jnp.maximum(0.3 + run.push, 0)
+    push = coverage * jnp.maximum(_MOMENTUM + run.push, 0)
     along_path = lengths[-1] + push * jnp.exp(-sampler.log_radius[PATH] - sampler.log_jitter[-1])
     x = state.x + move + along_path * directions[-1]
     expected_change = jnp.sum(lengths.at[-1].set(along_path) * parabolas.slope)
 
     best = _query(state, directions, jnp.argmin(values))
-    retreat = jnp.clip(4 * outcome.lag - 2 + 2 * run.retreat, 0, 1)
+    retreat = jnp.clip(_RETREAT_SLOPE * outcome.lag - _RETREAT_OFFSET + 2 * run.retreat, 0, 1)
     retreat = jnp.where(jnp.isfinite(values[0]), retreat, 1)
-    forgetting = jnp.minimum(coverage * jnp.exp(run.forgetting - 0.5), 1)
+    forgetting = jnp.minimum(coverage * jnp.exp(run.forgetting + _LOG_FORGETTING), 1)
     path = (1 - forgetting) * sampler.path + (1 - retreat) * move
 
     key, sampler_key = jax.random.split(state.key)
@@ -121,10 +156,6 @@ def update(params: network.Params, state: GeneralState, values: jax.Array) -> Ge
     )
 
 
-def _directions(state: GeneralState) -> jax.Array:
-    return probes.probe_directions(state.sampler, state.x, state.step_size)
-
-
 def _query(state: GeneralState, directions: jax.Array, row: jax.Array) -> jax.Array:
     """Returns ``queries(state)[row]`` without making the other rows."""
     direction = directions[(row - 2) % probes.NUM_PROBES]
@@ -133,7 +164,7 @@ def _query(state: GeneralState, directions: jax.Array, row: jax.Array) -> jax.Ar
 
 
 def _difference(first: jax.Array, second: jax.Array) -> jax.Array:
-    return jnp.clip(jnp.nan_to_num(first - second), -1e30, 1e30)
+    return jnp.clip(jnp.nan_to_num(first - second), -HUGE, HUGE)
 
 
 def _move_lengths(
@@ -147,12 +178,14 @@ def _move_lengths(
     slope, size = parabolas.slope / parabolas.size, parabolas.size
     own = jnp.maximum(parabolas.curvature / size, 0)
     # On a rugged function one probe's curvature is mostly noise; the usual one is not.
-    usual = (jnp.abs(parabolas.curvature / size) + 0.05) * jnp.exp(-jnp.clip(stiffness, -20, 20))
-    pooling = jnp.clip(control.pooling / 2 + jnp.where(kinds == DENSE, 0.5, 0), 0, 1)
+    usual = jnp.abs(parabolas.curvature / size) + features.LEAST_CURVATURE
+    usual *= jnp.exp(-jnp.clip(stiffness, -_MAX_STIFFNESS, _MAX_STIFFNESS))
+    pooling = jnp.clip(control.pooling / 2 + jnp.where(kinds == DENSE, _DENSE_POOLING, 0), 0, 1)
     curvature = own + pooling * (usual - own)
-    newton = -slope / (jnp.maximum(curvature, jnp.abs(slope) / _LONGEST_MOVE) + 1e-9)
+    newton = -slope / (jnp.maximum(curvature, jnp.abs(slope) / _LONGEST_MOVE) + _LEAST_DIVISOR)
     newton *= jnp.exp(
-        jnp.minimum(control.length / 2, 1) + jnp.where(kinds == PATH, -0.7, log_damping)
+        jnp.minimum(control.length / 2, 1)
+        + jnp.where(kinds == PATH, _PATH_LOG_DAMPING, log_damping)
     )
     better_end = jnp.where(parabolas.improved, -jnp.sign(slope), 0)
     return newton + jnp.clip(control.greed, 0, 1) * (better_end - newton)
@@ -168,14 +201,16 @@ def _adapt_radii(
 ) -> jax.Array:
     """Widens each kind of probe while slopes outweigh curvature, else narrows it."""
     steepness = jnp.abs(parabolas.slope) / parabolas.size
-    wish = jnp.tanh(2 * steepness - jnp.where(kinds == DENSE, 0.3, 0.5)) + control.radius
+    resting = jnp.where(kinds == DENSE, _RESTING_DENSE_STEEPNESS, _RESTING_STEEPNESS)
+    wish = jnp.tanh(2 * (steepness - resting)) + control.radius
     wish = jnp.where(parabolas.flat, jnp.where(kinds == PATH, 0, 1 + control.radius), wish)
     # Back away from where the objective is undefined, unless there is nowhere else yet.
-    wish = jnp.where(any_finite, jnp.where(parabolas.blocked == 1, -2, wish), 2)
+    wish = jnp.where(parabolas.blocked == 1, -_ESCAPE_WISH, wish)
+    wish = jnp.where(any_finite, wish, _ESCAPE_WISH)
     members = kinds[None, :] == jnp.arange(NUM_KINDS)[:, None]
     total = jnp.sum(jnp.where(members, wish[None, :], 0), axis=1)
     count = members.astype(total.dtype).sum(axis=1)
-    change = 0.5 * coverage**0.5 * total / jnp.sqrt(jnp.maximum(count, 1) * NUM_FREE)
+    change = _RADIUS_RATE * coverage**0.5 * total / jnp.sqrt(jnp.maximum(count, 1) * NUM_FREE)
     low, high = jnp.array(_LOG_RADIUS_RANGE, change.dtype)
     return jnp.clip(sampler.log_radius + change, low, high)
 
@@ -189,7 +224,7 @@ def _adapt_scales(
     coverage: float,
 ) -> jax.Array:
     """Rescales the probed variables towards equal curvature, as Jacobi's method does."""
-    equalizing = 0.5 * jax.nn.sigmoid(run.equalizing)
+    equalizing = _MOST_EQUALIZING * jax.nn.sigmoid(run.equalizing)
     wish = (
         control.scale / 2
         - equalizing * stiffness
@@ -197,7 +232,7 @@ def _adapt_scales(
     )
     change = jnp.sum(jnp.where(probes.probed_axes(sampler), wish[:, None], 0), axis=0)
     change /= max(1, NUM_FREE / (2 * change.size))  # Few variables are probed repeatedly.
-    decay = coverage * jax.nn.sigmoid(2 * run.scale_decay - 3)
+    decay = coverage * jax.nn.sigmoid(2 * run.scale_decay + _SCALE_DECAY_LOGIT)
     log_scale = (1 - decay) * sampler.log_scale + change
     return jnp.clip(log_scale - log_scale.mean(), -_MAX_LOG_SCALE, _MAX_LOG_SCALE)
 
@@ -207,9 +242,10 @@ def _draw_probes(
 ) -> probes.Sampler:
     """Draws the next step's kinds of probes, and their lengths around the radius."""
     noise = jax.random.uniform(key, (1 + probes.NUM_PROBES,), run.jitter.dtype)
-    # Neither kind dies out, so that its running averages stay current.
-    share = 0.02 + 0.96 * jax.nn.sigmoid(2 * run.axis_share + 0.5)
+    share = jax.nn.sigmoid(2 * run.axis_share + _AXIS_SHARE_LOGIT)
+    share = _LEAST_SHARE + (1 - 2 * _LEAST_SHARE) * share
+    jitter = _MOST_LOG_JITTER * jax.nn.sigmoid(run.jitter + _JITTER_LOGIT)
     return sampler._replace(
         num_axis=jnp.floor(NUM_FREE * share + noise[0]).astype(jnp.uint32),
-        log_jitter=1.5 * jax.nn.sigmoid(run.jitter - 1.5) * (2 * noise[1:] - 1),
+        log_jitter=jitter * (2 * noise[1:] - 1),
     )
