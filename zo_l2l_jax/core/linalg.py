@@ -15,31 +15,59 @@ import jax.numpy as jnp
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Makes `vmap` loop over the calls of `function` on each device, if there are several CPUs."""
-    looping = jax.custom_batching.custom_vmap(function)
-
-    @looping.def_vmap
-    def batch(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        # The batch may be sharded, so each turn of the loop takes one matrix from each shard.
-        is_local = jax.sharding.get_abstract_mesh().manual_axes
-        shards = 1 if is_local else math.gcd(size, jax.device_count())
-
-        def to_turns(leaf: jax.Array, has_batch: bool) -> jax.Array:
-            leaf = leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
-            return leaf.reshape(shards, -1, *leaf.shape[1:]).swapaxes(0, 1)
-
-        def loop(turns: Any) -> Any:
-            return jax.lax.map(lambda turn: jax.vmap(function)(*turn), turns)
-
-        turns = one_at_a_time(loop)(jax.tree.map(to_turns, arguments, tuple(is_batched)))
-        results = jax.tree.map(lambda r: r.swapaxes(0, 1).reshape(size, *r.shape[2:]), turns)
-        return results, jax.tree.map(lambda _: True, results)
 
     def call(*arguments: Any) -> Any:
-        shares_threads = jax.default_backend() == "cpu" and jax.local_device_count() > 1
-        return (looping if shares_threads else function)(*arguments)
+        if jax.default_backend() != "cpu" or jax.local_device_count() == 1:
+            return function(*arguments)
+        results = _looping(function)(*jax.tree.map(lambda leaf: leaf[None], arguments))
+        return jax.tree.map(lambda leaf: leaf[0], results)
 
     return call
 
 
-inverse = one_at_a_time(jnp.linalg.inv)
+def _looping(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Maps `function` over a batch. Each `vmap` around it adds to that one batch."""
+
+    @jax.custom_batching.custom_vmap
+    def loop(*arguments: Any) -> Any:
+        # The batch may be sharded, so each turn of the loop takes one matrix from each shard.
+        size = len(jax.tree.leaves(arguments)[0])
+        is_one_shard = jax.sharding.get_abstract_mesh().manual_axes
+        shards = 1 if is_one_shard else math.gcd(size, jax.device_count())
+        turns = jax.tree.map(lambda a: _split(a, shards).swapaxes(0, 1), arguments)
+        results = jax.lax.map(lambda turn: jax.vmap(function)(*turn), turns)
+        return jax.tree.map(lambda result: _merge(result.swapaxes(0, 1)), results)
+
+    @loop.def_vmap
+    def batch(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def merged(leaf: jax.Array, has_axis: bool) -> jax.Array:
+            return _merge(leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)))
+
+        results = loop(*jax.tree.map(merged, arguments, tuple(is_batched)))
+        results = jax.tree.map(lambda result: _split(result, size), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return loop
+
+
+def _split(batch: jax.Array, parts: int) -> jax.Array:
+    return batch.reshape(parts, len(batch) // parts, *batch.shape[1:])
+
+
+def _merge(parts: jax.Array) -> jax.Array:
+    return jax.lax.collapse(parts, 0, 2)
+
+
+@jax.custom_jvp
+def inverse(matrix: jax.Array) -> jax.Array:
+    """The inverse of one matrix. Unlike the loop itself, it can be differentiated in reverse."""
+    return one_at_a_time(jnp.linalg.inv)(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    result = inverse(*primals)
+    return result, -result @ tangents[0] @ result
+
+
 eigh = one_at_a_time(functools.partial(jnp.linalg.eigh, symmetrize_input=False))

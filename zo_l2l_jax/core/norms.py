@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.sharding import vary_like
 
 TINY = 1e-20
 _BISECTIONS = 18
@@ -62,7 +63,8 @@ class Norm(abc.ABC):
             return jnp.where(fits, amount - width, amount), None
 
         widths = 0.5 ** jnp.arange(1, _BISECTIONS + 1, dtype=magnitude.dtype)
-        amount, _ = jax.lax.scan(halve, jnp.ones_like(widths[0]), widths)
+        whole = vary_like(jnp.ones_like(widths[0]), (change, radius, room))
+        amount, _ = jax.lax.scan(halve, whole, widths)
         gap, slope = jax.jvp(excess, (amount,), (jnp.ones_like(amount),))
         binding = (amount > widths[-1]) & (slope < -1e-6)
         slope = jax.lax.stop_gradient(jnp.where(binding, slope, -jnp.inf))

@@ -1,7 +1,6 @@
 """The contract between an optimizer and whatever drives it."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -10,7 +9,9 @@ import jax
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.sharding import explicit_mesh, on_any_mesh, shard_like
 from zo_l2l_jax.core.trees import PyTree as PyTree
+from zo_l2l_jax.core.trees import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +99,19 @@ class Optimizer:
         default=lambda state: Verdict(state.x), kw_only=True
     )
 
+    def __post_init__(self) -> None:
+        # With a function replaced, it is its user's own. Making it anew would undo the change.
+        made = getattr(self.prepare, "functions", None)
+        if made not in (None, (self.init, self.ask, self.tell)):
+            object.__setattr__(self, "prepare", None)
+            object.__setattr__(self, "options", Options())
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Pickles the way to make it, since its functions are closures."""
+        if isinstance(self.prepare, _Maker):
+            return configured, (self.prepare.build, self.needs, self.options)
+        return super().__reduce_ex__(protocol)
+
     def under(self, options: Options) -> "Optimizer":
         """This optimizer, fitted to a run.
 
@@ -108,9 +122,56 @@ class Optimizer:
 
 
 def configured(build: Callable[[Options], Optimizer], needs: Needs, options: Options) -> Optimizer:
-    """`build(options)`, as an optimizer that a driver can build again with the options of a run."""
-    prepare = functools.partial(configured, build, needs)
-    return dataclasses.replace(build(options), needs=needs, options=options, prepare=prepare)
+    """`build(options)`, as an optimizer that keeps the whole contract.
+
+    A driver can build it again with the options of a run, it runs on any mesh, no accelerator
+    rounds its products, and it can be pickled if `build` can.
+    """
+    plain = build(options)
+
+    @jax.default_matmul_precision("highest")
+    def call(name: str, *arguments: Any) -> Any:
+        if not is_traced(options) or explicit_mesh((options, arguments)) is None:
+            return on_any_mesh(getattr(plain, name), *arguments)
+        return on_any_mesh(lambda own, *rest: getattr(build(own), name)(*rest), options, *arguments)
+
+    def init(key: jax.Array, x0: PyTree) -> Any:
+        return _sharded_like(call("init", key, x0), x0)
+
+    def ask(state: Any) -> tuple[PyTree, Any]:
+        points, after = call("ask", state)
+        return shard_like(points, state.x), _sharded_like(after, state.x)
+
+    def tell(state: Any, values: Any) -> Any:
+        return _sharded_like(call("tell", state, values), state.x)
+
+    maker = _Maker(build, needs, (init, ask, tell))
+    return dataclasses.replace(
+        plain, init=init, ask=ask, tell=tell, needs=needs, options=options, prepare=maker
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Maker:
+    build: Callable[[Options], Optimizer]
+    needs: Needs
+    functions: tuple[Callable[..., Any], ...]  # Those of the optimizer that it belongs to.
+
+    def __call__(self, options: Options) -> Optimizer:
+        return configured(self.build, self.needs, options)
+
+
+def _sharded_like(state: Any, x: PyTree) -> Any:
+    return state if explicit_mesh(x) is None else with_x(state, shard_like(state.x, x))
+
+
+def with_x(state: Any, x: PyTree) -> Any:
+    """Replaces `state.x`. A state of another kind stays as it is."""
+    if "x" in getattr(state, "_fields", ()):
+        return state._replace(x=x)
+    if "x" in getattr(state, "__dataclass_fields__", ()):
+        return dataclasses.replace(state, x=x)
+    return state
 
 
 def check_pairing(optimizer: Any, driver: str, offered: tuple[str, ...], examples: str) -> None:

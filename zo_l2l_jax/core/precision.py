@@ -1,31 +1,120 @@
 """Float64 for our own steps, inside a program that may be float32 everywhere else."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
+from zo_l2l_jax.core.packing import pack, unpack
 from zo_l2l_jax.core.step import full_precision
+from zo_l2l_jax.core.trees import PyTree, is_traced
+
+_NARROWER = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
+
+
+def in_widest_floats(
+    function: Callable[..., Any], packs: tuple[str, ...] = ()
+) -> Callable[..., Any]:
+    """Compiles `function` in JAX's 64-bit mode or, for a TPU, in its 32-bit mode.
+
+    Args:
+      function: works in the dtype `jnp.result_type(float)`, and gets its arguments unpacked.
+        Whatever is traced must be among them.
+      packs: the fields of its result that a caller in the 32-bit mode gets as `Packed`.
+    """
+
+    def unpacking(fields: tuple[str, ...], *arguments: Any) -> Any:
+        result = function(*unpack(arguments))
+        packed = {name: pack(getattr(result, name)) for name in fields}
+        return result._replace(**packed) if packed else result
+
+    for_64_bits = _widest(functools.partial(unpacking, ()))
+    for_32_bits = _widest(functools.partial(unpacking, packs))
+
+    def call(*arguments: Any) -> Any:
+        if jax.enable_x64.value:
+            return for_64_bits(*arguments, may_meet_tpu=False)
+        if not is_traced(arguments):
+            return for_32_bits(*arguments, may_meet_tpu=False)
+        # A traced program can be lowered for any platform, so its constants are packed too.
+        arguments = jax.tree.map(lambda a: pack(a) if _is_wide_constant(a) else a, arguments)
+        return for_32_bits(*arguments, may_meet_tpu=True)
+
+    return call
+
+
+def _is_wide_constant(leaf: Any) -> bool:
+    is_wide = isinstance(leaf, float) or getattr(leaf, "dtype", None) == np.float64
+    return is_wide and not is_traced(leaf)
+
+
+def _widest(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Runs `function` in the widest mode that the platform has.
+
+    `vmap` would replay it in the caller's mode, which rounds its constants and mixes the types.
+    So it is batched by a rule that enters the right mode again.
+    """
+    wide = jax.jit(function)
+
+    def narrow(*arguments: Any) -> Any:
+        wanted = wide.eval_shape(*arguments)
+        arguments = jax.tree.map(lambda a: _cast(a, _NARROWER.get(a.dtype, a.dtype)), arguments)
+        with jax.enable_x64(False):
+            results = wide(*arguments)
+        return jax.tree.map(lambda result, like: _cast(result, like.dtype), results, wanted)
+
+    @jax.jit
+    def portable(*arguments: Any) -> Any:
+        return jax.lax.platform_dependent(*arguments, tpu=narrow, default=wide)
+
+    def call(*arguments: Any, may_meet_tpu: bool) -> Any:
+        chosen = portable if may_meet_tpu or jax.default_backend() == "tpu" else wide
+
+        def batch(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+            axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched))
+            batched = _widest(jax.vmap(function, axes, axis_size=size))
+            results = batched(*arguments, may_meet_tpu=may_meet_tpu)
+            return results, jax.tree.map(lambda _: True, results)
+
+        with jax.enable_x64(), full_precision():
+            if not is_traced(arguments):
+                return chosen(*arguments)
+            batchable = jax.custom_batching.custom_vmap(chosen)
+            batchable.def_vmap(batch)
+            return batchable(*arguments)
+
+    return call
+
+
+def _cast(leaf: Any, dtype: Any) -> Any:
+    return leaf if leaf.dtype == dtype else leaf.astype(dtype)
+
+
+def reduce_exactly(state: Any) -> tuple[Any, ...]:
+    """A `__reduce__` for a named tuple. Unpickling would otherwise round its float64 arrays."""
+    return type(state), jax.tree.map(_exactly, tuple(state))
+
+
+def _exactly(leaf: PyTree) -> Any:
+    is_wide = isinstance(leaf, jax.Array) and _is_wide_constant(leaf)
+    return _Float64(np.asarray(leaf)) if is_wide else leaf
+
+
+class _Float64:
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _put_float64, (self.array,)
+
+
+def _put_float64(array: np.ndarray) -> jax.Array:
+    with jax.enable_x64():
+        return jax.device_put(array)
 
 
 def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles `function` in JAX's 64-bit mode. Whatever is traced must be among its arguments.
-
-    `vmap` would replay the function in the caller's mode, which rounds its constants and mixes
-    the types. So it is batched by a rule that enters the 64-bit mode again.
-    """
-    jitted = jax.jit(function)
-    batchable = jax.custom_batching.custom_vmap(jitted)
-
-    @batchable.def_vmap
-    def batch(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched))
-        outputs = in_float64(jax.vmap(function, axes, axis_size=size))(*arguments)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    def call(*arguments: Any) -> Any:
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        with jax.enable_x64(), full_precision():
-            return (batchable if is_traced else jitted)(*arguments)
-
-    return call
+    """For a function that cannot work in float32."""
+    return functools.partial(_widest(function), may_meet_tpu=False)

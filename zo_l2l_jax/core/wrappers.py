@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.optimizer import Optimizer, Verdict
+from zo_l2l_jax.core.optimizer import Optimizer, Verdict, with_x
 from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.trees import PyTree
 
@@ -43,12 +43,3 @@ def within_bounds(optimizer: Optimizer, options: Options) -> Optimizer:
         tell=lambda state, values: inside(optimizer.tell(state, values)),
         verdict=verdict,
     )
-
-
-def with_x(state: Any, x: PyTree) -> Any:
-    """Replaces `state.x`. A state of another kind stays as it is; its queries are still clipped."""
-    if "x" in getattr(state, "_fields", ()):
-        return state._replace(x=x)
-    if "x" in getattr(state, "__dataclass_fields__", ()):
-        return dataclasses.replace(state, x=x)
-    return state

@@ -1,0 +1,93 @@
+"""What lets an optimizer's functions run on any mesh of devices, whatever they compute.
+
+Under `shard_map`, and on a mesh with explicit axes, the type of an array says how it is spread
+over the devices. JAX then refuses operations, and loops, whose types do not agree.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from zo_l2l_jax.core.trees import PyTree, is_traced
+
+
+def vary_like(tree: PyTree, like: PyTree) -> PyTree:
+    """Under `shard_map`, marks the leaves as differing between devices wherever `like` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(like)))
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - _varying_axes(leaf)))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree)
+
+
+def _varying_axes(leaf: Any) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying if is_traced(leaf) else frozenset()
+
+
+def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls `function`, and leaves it to the compiler to shard its work.
+
+    The results are replicated over explicit axes, except for any that `vmap` maps. Under
+    `shard_map`, they all vary wherever an argument does.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+    def call(arrays: dict[int, jax.Array]) -> Any:
+        # What is not JAX's stays as it is, since JAX would round NumPy's float64.
+        arrays = vary_like(arrays, arrays)
+        given = structure.unflatten(arrays.get(index, leaf) for index, leaf in enumerate(leaves))
+        return vary_like(function(*given), arrays)
+
+    mesh = explicit_mesh(arrays)
+    if mesh is None:
+        return (
+            call(arrays) if jax.sharding.get_abstract_mesh().manual_axes else function(*arguments)
+        )
+    with _entered(mesh, arrays):
+        return jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
+
+
+def explicit_mesh(tree: PyTree) -> Any:
+    """The current mesh, or else that of an array in `tree`, if it has explicit axes."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty and jax.device_count() > 1:
+        meshes = (_sharding(leaf).mesh for leaf in jax.tree.leaves(tree))
+        mesh = next((own for own in meshes if not own.empty), mesh)
+    return mesh if mesh.explicit_axes else None
+
+
+def shard_like(tree: PyTree, like: PyTree) -> PyTree:
+    """Gives each leaf, or each row of a batch, the explicit sharding of that leaf of `like`."""
+
+    def shard(leaf: jax.Array, example: Any) -> jax.Array:
+        spec = _sharding(example).spec
+        batch = (None,) * (jnp.ndim(leaf) - jnp.ndim(example))
+        return jax.reshard(leaf, jax.P(*batch, *spec)) if any(spec) else leaf
+
+    mesh = explicit_mesh(like)
+    if mesh is None:
+        return tree
+    with _entered(mesh, like):
+        return jax.tree.map(shard, tree, like)
+
+
+def _sharding(leaf: Any) -> Any:
+    return jax.typeof(leaf if isinstance(leaf, jax.Array) else 0).sharding
+
+
+def _entered(mesh: Any, tree: PyTree) -> Any:
+    """A context in which `mesh`, which the arrays of `tree` may be on, is the current one."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    if is_traced(tree):
+        return jax.sharding.use_abstract_mesh(mesh)
+    own = next(leaf for leaf in jax.tree.leaves(tree) if not _sharding(leaf).mesh.empty)
+    return jax.set_mesh(own.sharding.mesh)
