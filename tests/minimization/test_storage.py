@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 
 import zo_l2l_jax as zo
 from tests.minimization.conftest import bowl
+from zo_l2l_jax.core import migration
 
 SGD = zo.zo_sgd(0.1)
 RESUME = """
@@ -73,3 +75,42 @@ def test_a_state_of_any_dtype_is_read_back(tmp_path, dtype):
     loaded = zo.load_state(tmp_path / "state", jax.tree.map(lambda leaf: leaf[...], state))
     for name, leaf in state.items():
         assert (loaded[name].dtype, loaded[name].tolist()) == (leaf.dtype, leaf.tolist())
+
+
+class OldInner(NamedTuple):
+    coat: Any
+    coat_size: Any
+
+
+class OldOuter(NamedTuple):
+    brush: Any
+    x: Any
+
+
+class Inner(NamedTuple):
+    coat_size: Any
+    amounts: Any
+    scales: Any
+
+    def migrate_saved(self, saved):
+        saved = migration.widened(migration.renamed(saved, coat="amounts"), self)
+        return migration.with_defaults(saved, scales=np.ones_like(self.scales))
+
+
+class Outer(NamedTuple):
+    x: Any
+    proposer: Inner
+
+    def migrate_saved(self, saved):
+        return migration.renamed(saved, brush="proposer")
+
+
+def test_nested_states_migrate_their_renamed_widened_and_new_fields(tmp_path):
+    old = OldOuter(OldInner({"a": np.int32([1, 2])}, np.float16(3)), jax.random.key(4))
+    zo.save_state(path := tmp_path / "state", [old])
+    like = Outer(jax.random.key(0), Inner(np.float32(0), {"a": np.int32([0, 0])}, np.zeros(2)))
+    [loaded] = zo.load_state(path, [like])
+    assert loaded.x == old.x
+    assert jax.tree.map(np.ndarray.tolist, loaded.proposer) == Inner(3, {"a": [1, 2]}, [1, 1])
+    with pytest.raises(zo.InputError, match=r"holds \[0\].x: uint32\[2\] where `like` has"):
+        zo.load_state(path, [like._replace(x=np.zeros(3))])

@@ -8,6 +8,7 @@ import numpy as np
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.leaves import from_numpy, to_numpy
+from zo_l2l_jax.core.migration import Saved, by_path, migrated
 from zo_l2l_jax.pretrained.format import DTYPES, load_weights, save_weights
 
 _KIND = "optimizer_state"
@@ -15,14 +16,19 @@ _REMEDY = "Pass `like=optimizer.init(key, x0)` with the optimizer and x0 of the 
 
 
 def save_state(path: PathLike, state: Any) -> None:
-    """Writes any optimizer's state, also between an `ask` and its `tell`."""
+    """Writes any optimizer's state, also between an `ask` and its `tell`.
+
+    Args:
+      path: the file, which is replaced in one step.
+      state: what `init`, `ask` or `tell` returned.
+    """
     arrays = [_pack(to_numpy(leaf)) for leaf in jax.tree.leaves(state)]
     params = {str(index): array for index, array in enumerate(arrays)}
     save_weights(path, params, kind=_KIND, settings={"layout": _layout(state)})
 
 
 def load_state(path: PathLike, like: Any) -> Any:
-    """Reads a file written by `save_state`.
+    """Reads a file written by `save_state`, in this release or an earlier one.
 
     Args:
       path: the file.
@@ -32,16 +38,26 @@ def load_state(path: PathLike, like: Any) -> Any:
     saved = load_weights(path)
     if saved.kind != _KIND:
         raise InputError(f"{path} is not an optimizer's state. Give a file from save_state.")
-    layout, wanted = saved.settings["layout"], _layout(like)
-    for found, expected in zip([*layout, "nothing"], [*wanted, "nothing"], strict=False):
+    layout, wanted = saved.settings["layout"], by_path(like)
+    arrays = {entry.rpartition(": ")[0]: saved.params[str(i)] for i, entry in enumerate(layout)}
+    if layout != _layout(like):
+        arrays = migrated(like, arrays)
+        _check_forms(path, arrays, {name: _pack(array) for name, array in wanted.items()})
+    leaves = [
+        from_numpy(_unpack(arrays[name], wanted[name]), example)
+        for name, example in zip(wanted, jax.tree.leaves(like), strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _check_forms(path: PathLike, arrays: Saved, wanted: Saved) -> None:
+    for name in arrays | wanted:
+        found, expected = (
+            f"{name}: {each[name].dtype}{list(each[name].shape)}" if name in each else "nothing"
+            for each in (arrays, wanted)
+        )
         if found != expected:
             raise InputError(f"{path} holds {found} where `like` has {expected}. {_REMEDY}")
-    examples, structure = jax.tree.flatten(like)
-    leaves = [
-        from_numpy(_unpack(saved.params[str(i)], to_numpy(example)), example)
-        for i, example in enumerate(examples)
-    ]
-    return jax.tree.unflatten(structure, leaves)
 
 
 def _pack(array: np.ndarray) -> np.ndarray:
