@@ -3,6 +3,7 @@
 import contextlib
 import gc
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,25 +88,134 @@ def test_programs_that_are_not_used_again_are_freed():
     assert live_after(range(100, 110)) <= full
 
 
-@pytest.mark.parametrize("how", ["array", "number", "nested jit", "callback"])
-def test_the_same_function_sees_what_has_changed_since_its_last_use(how):
-    def offset_by(value):
-        array = np.full(2, value, np.float32)
-        return {
-            "array": lambda x: x + array,
-            "number": lambda x: x + value,
-            "nested jit": jax.jit(lambda x: x + array),
-            "callback": lambda x: jax.pure_callback(lambda x: x + array, x, x),
-        }[how]
+X = np.zeros(100, np.float32)  # The newest JAX treats arrays of a few bytes differently.
 
+
+def call(function):
+    arguments = (Traced.of(function, X), X)
+    return compilation.compiled(Traced.__call__, arguments)(*arguments)
+
+
+def adding(data):
+    return jax.jit(lambda x: x + data)
+
+
+def with_vjp(function):
+    wrapped = jax.custom_vjp(function)
+    wrapped.defvjp(lambda x: (function(x), None), lambda _, cotangent: (cotangent,))
+    return wrapped
+
+
+def with_jvp(function):
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvps(lambda tangent, *_: tangent)
+    return wrapped
+
+
+def from_ref(array):
+    ref = jax.new_ref(jnp.asarray(array))
+    return lambda x: x + ref[...]
+
+
+def from_key(array):
+    keys = jax.random.wrap_key_data(np.stack([array.view(np.uint32)] * 2, axis=1))
+    return jax.jit(lambda x: x + jax.random.key_data(keys)[:, 0].view(np.float32))
+
+
+# Each makes, from an array of equal values, a function that adds it.
+HIDING_PLACES = {
+    "array": lambda array: lambda x: x + array,
+    "number": lambda array: lambda x: x + float(array[0]),
+    "jitted number": lambda array: adding(float(array[0])),
+    "jitted scalar array": lambda array: adding(jnp.asarray(array[0])),
+    "jitted array": adding,
+    "jitted JAX array": lambda array: adding(jnp.asarray(array)),
+    "twice jitted": lambda array: jax.jit(lambda x: adding(array)(x)),
+    "scan": lambda array: lambda x: jax.lax.map(adding(array), x[None])[0],
+    "cond": lambda array: lambda x: jax.lax.cond(x[0] < 1, adding(array), jnp.sin, x),
+    "while": lambda array: lambda x: jax.lax.while_loop(lambda x: x[0] == 0, adding(array), x),
+    "custom_jvp": lambda array: with_jvp(adding(array)),
+    "custom_vjp": lambda array: with_vjp(adding(array)),
+    "checkpoint": lambda array: jax.checkpoint(adding(array)),
+    "callback": lambda array: lambda x: jax.pure_callback(lambda x: x + array, x, x),
+    "key": from_key,
+    "ref": from_ref,
+    "jitted ref": lambda array: jax.jit(from_ref(array)),
+}
+
+
+@pytest.mark.parametrize("place", HIDING_PLACES)
+def test_functions_that_differ_only_in_their_data_get_their_own_answers(place):
+    for value in (1.0, 1.0000001):
+        array = np.full_like(X, value)
+        np.testing.assert_array_equal(call(HIDING_PLACES[place](array)), array)
+
+
+def test_the_same_function_sees_what_has_changed_since_its_last_use():
     def function(x):
-        return current(x)
+        return jnp.copysign(x + array, zero)
 
-    for value in (1.0, 1.0000001, 2.0):
-        current, x = offset_by(value), np.zeros(2, np.float32)
-        arguments = (Traced.of(function, x), x)
-        result = compilation.compiled(Traced.__call__, arguments)(*arguments)
-        np.testing.assert_array_equal(result, np.full(2, value, np.float32))
+    array = np.zeros_like(X)
+    for value, zero in ((1, 0.0), (2, 0.0), (2, -0.0)):
+        array[:] = value
+        np.testing.assert_array_equal(call(function), np.copysign(array, zero))
+
+
+def test_no_program_is_shared_through_an_array_that_its_owner_has_since_changed():
+    changed, deleted = np.ones_like(X), jnp.full_like(X, 2)
+    call(adding(changed)), call(adding(deleted))
+    changed[:] = 5
+    deleted.delete()
+    np.testing.assert_array_equal(call(adding(np.ones_like(X))), 1)
+    np.testing.assert_array_equal(call(adding(jnp.full_like(X, 2))), 2)
+
+
+def network(seed):
+    model = nn.Sequential([nn.Conv(2, (3,)), nn.relu, nn.LayerNorm(), nn.Dense(1), nn.gelu])
+    params = jax.eval_shape(model.init, jax.random.key(0), X[:, None])
+    params = jax.tree.map(lambda leaf: np.full(leaf.shape, seed, leaf.dtype), params)
+    return lambda x: nn.max_pool(model.apply(params, x[:, None]), (2,))
+
+
+_JITTED = adding(np.ones_like(X))
+ORDINARY = {
+    "network": network,
+    "jitted": lambda _: _JITTED,
+    "random": lambda _: lambda x: x + jax.random.normal(jax.random.key(1), x.shape),
+    "loops": lambda _: lambda x: jax.lax.fori_loop(0, 2, lambda i, x: x.at[i].add(x.max()), x),
+    "algebra": lambda _: lambda x: jnp.linalg.solve(jnp.outer(x, x), jnp.sort(x).cumsum()),
+    "rules": lambda _: jax.checkpoint(with_vjp(jax.nn.softplus)),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_ordinary_functions_share_their_code(name):
+    assert Traced.of(ORDINARY[name](1), X).code == Traced.of(ORDINARY[name](2), X).code
+
+
+def test_a_traced_function_refuses_a_derivative_that_may_be_anothers():
+    with pytest.raises(NotImplementedError, match="derivative"):
+        jax.grad(Traced.of(jnp.sum, X))(X)
+
+
+def test_a_product_with_a_broadcast_operand_is_summed_rightly():
+    def squares(rows):
+        return (jnp.einsum("sc,tck->stk", rows, jnp.ones((64, 196, 32))) ** 2).sum(axis=1)
+
+    rows = np.ones((12, 196), np.float32)
+    np.testing.assert_array_equal(compilation.compiled(squares, rows)(rows), 64 * 196**2)
+
+
+def test_a_memoized_result_is_what_the_factory_would_give_now():
+    doubled = compilation.memoized(lambda value, **options: (2 * jnp.asarray(value), options))
+    jax.eval_shape(lambda: doubled(0.1))
+    assert doubled(0.1)[0] == np.float32(0.2)  # No tracer was kept.
+    with jax.enable_x64():
+        assert doubled(0.1)[0].dtype == np.float64
+    assert doubled(jnp.asarray(1.0))[0].weak_type and not doubled(jnp.float32(1))[0].weak_type
+    doubled(0, weights=(donated := jnp.ones(2)))
+    donated.delete()
+    assert doubled(0, weights=jnp.ones(2))[1]["weights"].sum() == 2
 
 
 def test_an_optimizer_is_shared_only_while_its_weights_are_equal():

@@ -2,21 +2,20 @@
 
 import dataclasses
 import functools
-import hashlib
 import inspect
-import re
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jaxlib
 import numpy as np
 from flax import struct
 
+from zo_l2l_jax.core.equality import content_key, program_key
 from zo_l2l_jax.core.step import full_precision
 
 _PROGRAMS_KEPT = 48  # Each takes a few megabytes.
 _OPTIMIZERS_KEPT = 64
-_CALLS_PYTHON = re.compile(r"custom_call @\w*callback|stablehlo\.send")
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,21 +44,46 @@ def compiled(
 def _program(
     function: Callable[..., Any], form: Hashable, static: tuple, hastily: bool, donate: tuple
 ) -> Callable[..., Any]:
-    options: dict[str, Any] = {}
-    if hastily and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = 0
-        if jax.__version__.startswith("0.10."):  # XLA refuses an option that it does not know.
-            options["xla_cpu_use_fusion_emitters"] = False
+    options = _cpu_options(hastily) if jax.default_backend() == "cpu" else {}
     function = functools.partial(function, **dict(static))
     return jax.jit(function, donate_argnums=donate, compiler_options=options or None)
 
 
+def _cpu_options(hastily: bool) -> dict[str, Any]:
+    """By version, since XLA refuses an option that it does not know."""
+    options: dict[str, Any] = {}
+    if jaxlib.__version__ == "0.10.2":
+        # Its fusion of a product with a sum reads past the end of a broadcast operand.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    if hastily:
+        options["xla_backend_optimization_level"] = 0
+        if jaxlib.__version__.startswith("0.10."):
+            options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
 @dataclasses.dataclass(frozen=True)
 class _Code:
-    """A traced function, equal to any other that lowers to the same text."""
+    """A traced function, equal to any other that is proven to compute the same."""
 
-    fingerprint: Hashable
+    token: object
     evaluate: Callable[..., Any] = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _token(key: Hashable) -> object:
+    """Stands for a key, which is too long to compare at each call of a program."""
+    return object()
+
+
+@jax.custom_jvp
+def _without_derivative(value: jax.Array) -> jax.Array:
+    return value
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise NotImplementedError("Traced functions share a program whatever their derivative rules.")
 
 
 @struct.dataclass
@@ -67,7 +91,8 @@ class Traced:
     """A user's JAX function as a pytree, whose leaves are the arrays that it closes over.
 
     A function may read data that has changed since its last use, so its identity says nothing.
-    It is traced anew, which is quick, and shares the programs of any function with the same code.
+    It is traced anew, which is quick, and shares the programs of any function with the same
+    `program_key`. It gives values, and no derivatives.
     """
 
     code: _Code = struct.field(pytree_node=False)
@@ -79,17 +104,13 @@ class Traced:
         with full_precision():
             # The lambda is new to JAX, which would otherwise remember an earlier trace.
             closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-            jaxpr = closed.jaxpr
+        jaxpr = closed.jaxpr
 
-            def evaluate(constants: list[Any], *arguments: Any) -> jax.Array:
-                return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))[0]
+        def evaluate(constants: list[Any], *arguments: Any) -> jax.Array:
+            value = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))[0]
+            return _without_derivative(value)
 
-            constants = list(map(_unpinned, closed.consts))
-            text = jax.jit(evaluate, keep_unused=True).lower(constants, *examples).as_text()
-        # The text does not say which Python function a callback calls.
-        is_opaque = _CALLS_PYTHON.search(text)
-        fingerprint = object() if is_opaque else hashlib.sha256(text.encode()).digest()
-        return cls(_Code(fingerprint, evaluate), constants)
+        return cls(_Code(_token(program_key(jaxpr)), evaluate), list(map(_unpinned, closed.consts)))
 
     def __call__(self, *arguments: Any) -> jax.Array:
         return self.code.evaluate(self.constants, *arguments)
@@ -97,6 +118,8 @@ class Traced:
 
 def _unpinned(constant: Any) -> Any:
     """On a device, but not bound to it, so that other devices can share it."""
+    if isinstance(constant, jax.Ref):
+        return constant
     is_pinned = isinstance(constant, jax.Array) and constant.committed
     return jax.device_put(jax.device_get(constant) if is_pinned else constant)
 
@@ -114,24 +137,22 @@ def memoized(factory: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(factory)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, structure = jax.tree.flatten(dict(signature.bind(*args, **kwargs).arguments))
-        if not all(map(_is_plain_data, leaves)):
+        bound = signature.bind(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((bound.args, bound.kwargs))
+        contents = tuple(map(content_key, leaves))
+        if None in contents:
             return factory(*args, **kwargs)
-        made = slot((structure, tuple(map(_content, leaves))))
+        # The arrays that a factory makes depend on these settings, and must outlive any trace.
+        made = slot((structure, contents, jax.enable_x64.value, jax.sharding.get_abstract_mesh()))
         if not made:
-            # The caller may change its own arrays and dictionaries afterwards.
-            copies = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-            made.append(factory(**jax.tree.unflatten(structure, copies)))  # type: ignore[call-arg]
+            with jax.ensure_compile_time_eval():
+                args, kwargs = structure.unflatten(map(_own_copy, leaves))
+                made.append(factory(*args, **kwargs))
         return made[0]
 
     return wrapper
 
 
-def _is_plain_data(leaf: Any) -> bool:
-    is_data = isinstance(leaf, int | float | str | np.number | np.ndarray | jax.Array)
-    return is_data and not isinstance(leaf, jax.core.Tracer)
-
-
-def _content(leaf: Any) -> tuple:
-    array = np.asarray(leaf)
-    return type(leaf), array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+def _own_copy(leaf: Any) -> Any:
+    """The caller may change or donate its arrays afterwards."""
+    return leaf.copy() if isinstance(leaf, np.ndarray | jax.Array) else leaf

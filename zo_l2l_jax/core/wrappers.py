@@ -40,6 +40,6 @@ def within_bounds(optimizer: Optimizer, options: Options) -> Optimizer:
         optimizer,
         init=lambda key, x0: inside(optimizer.init(key, x0)),
         ask=ask,
-        tell=lambda state, values: inside(optimizer.tell(state, values)),
+        tell=lambda *args, **kwargs: inside(optimizer.tell(*args, **kwargs)),
         verdict=verdict,
     )
