@@ -63,7 +63,7 @@ setup(
     package_dir={f"zo_l2l_jax.{name}": name for name in NESTED},
     package_data={
         "zo_l2l_jax": ["py.typed"],
-        "zo_l2l_jax.cli.page": ["report.*"],
+        "zo_l2l_jax.cli.report": ["report.*"],
         "zo_l2l_jax.data": ["*.npz"],
         "zo_l2l_jax.pretrained": ["*.safetensors", "victims/*.safetensors"],
     },

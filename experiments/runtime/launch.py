@@ -5,13 +5,13 @@ import re
 import sys
 from pathlib import Path
 
-from absl import app, flags, logging
+from absl import flags
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import local_path
 from zo_l2l_jax.runtime import devices
-from zo_l2l_jax.runtime.program import Main, one_line_errors, run_in
+from zo_l2l_jax.runtime.program import Main, run_in, start
 from zo_l2l_jax.runtime.stopping import ending_together
 from zo_l2l_jax.runtime.workdir import Workdir, default_workdir
 
@@ -29,16 +29,7 @@ def launch(main: Main) -> None:
     flags.DEFINE_integer("process_id", None, "With --coordinator: this process's number.")
     flags.mark_flag_as_required("config")
     argv, overrides = split_overrides(sys.argv)
-
-    def run(arguments: list[str]) -> None:
-        logging.set_verbosity(logging.WARNING)
-        with one_line_errors():
-            if arguments[1:]:
-                raise InputError(f"Unexpected argument '{arguments[1]}'. See --help.")
-            _run(main, load_config(flags.FLAGS.config, overrides), flags.FLAGS)
-
-    flags.adopt_module_key_flags(sys.modules[__name__])
-    app.run(run, argv)
+    start(lambda: _run(main, load_config(flags.FLAGS.config, overrides), flags.FLAGS), argv)
 
 
 def _run(main: Main, config: ConfigDict, options: flags.FlagValues) -> None:

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from zo_l2l_jax.cli import options
 from zo_l2l_jax.cli.attack import main
-from zo_l2l_jax.cli.inputs import load_inputs
+from zo_l2l_jax.cli.images.inputs import load_inputs
 from zo_l2l_jax.models.kinds import adapt
 
 

@@ -14,7 +14,7 @@ from tests.attacks.models import ADAM, IMAGES, LABELS, PIXELS, WEIGHTS, logits, 
 from tests.cli.running import attack, inputs_for
 from tests.models.onnx_files import write_graph
 from zo_l2l_jax import InputError
-from zo_l2l_jax.cli import campaign
+from zo_l2l_jax.cli.images import source
 from zo_l2l_jax.models.onnx import OnnxModel
 
 ROOT = Path(__file__).parents[2]
@@ -50,7 +50,7 @@ def test_saved_pngs_fool_the_model_and_the_table_is_true(monkeypatch):
 
 def test_interrupted_run_resumes_and_a_finished_one_is_kept(monkeypatch):
     expected = attack(workdir="whole")
-    monkeypatch.setattr(campaign, "_GROUP_SIZE", 2)
+    monkeypatch.setattr(source, "_GROUP_SIZE", 2)
     starts, real = [], zo.attack
 
     def interrupted_once(*arguments, first_index, **options):
@@ -62,6 +62,7 @@ def test_interrupted_run_resumes_and_a_finished_one_is_kept(monkeypatch):
     monkeypatch.setattr(zo, "attack", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         attack()
+    assert "Partial: 2 of 5 image(s)" in Path("out/report.html").read_text()
     assert attack() == attack() == expected and starts == [0, 2, 2, 4]
     assert Path("out/report.html").read_text() == Path("whole/report.html").read_text()
 
@@ -109,7 +110,7 @@ def test_a_run_that_lists_no_epsilon_does_not_resume_with_one():
     del run["config"]["epsilon"]
     Path("out/run.json").write_text(json.dumps(run))
     with pytest.raises(InputError, match="--overwrite"):
-        attack("--max_queries=30", "--epsilon=1")
+        attack("--max_queries=30", "--norm=l1", "--epsilon=1")
 
 
 def test_new_external_weights_are_another_run_and_the_output_is_printed(capsys):
@@ -149,6 +150,11 @@ def test_wrong_range_names_the_flags_and_names_stay_text(capsys):
     rows = attack("--images=flat", "--labels=labels.csv", "--pixel_max=255")
     assert [row["image"] for row in rows] == ["'=1+1.png", "é.png"]
     assert "--pixel_max, --mean, --std" in capsys.readouterr().err
+
+    Path("out/results.json").unlink()  # A resumed run still knows the earlier warnings.
+    Path("out/report.html").unlink()
+    attack("--images=flat", "--labels=labels.csv", "--pixel_max=255")
+    assert "--pixel_max, --mean, --std" in Path("out/report.html").read_text()
 
 
 def test_feature_vectors_are_saved_as_arrays(monkeypatch):

@@ -13,6 +13,7 @@ EXPECTED = {
     "attack --helpfull": OF_A_MODEL,
     "attack --model=m.onnx --norm=l7 -?": OF_A_MODEL,
     "help attack": OF_A_MODEL,
+    "attack --config=mnist --help": ["--config:", "--workdir:", "distributed:"],
 }
 
 

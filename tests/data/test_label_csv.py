@@ -41,6 +41,26 @@ def test_class_names_are_looked_up(tmp_path):
     assert read(tmp_path, content, classes=["dog", "tabby cat"]) == [1, 0]
 
 
+def test_class_names_match_by_case_first():
+    names = [
+        "Cardigan, Cardigan Welsh corgi",
+        "cardigan",
+        "maillot",
+        "maillot, tank suit",
+        "A",
+        "a",
+    ]
+    labels = ["Cardigan", "cardigan", "cardigan_welsh_corgi", "MAILLOT", "a", "A"]
+    assert to_class_indices(labels, names).tolist() == [0, 1, 0, 2, 5, 4]
+    with pytest.raises(InputError, match=r"Several classes .* 0 .* or 1"):
+        to_class_indices(["CARDIGAN"], names)
+
+
+def test_a_labels_own_apostrophe_stays(tmp_path):
+    content = "'007.png,'s-Gravenhage\nsub/café.JPG,s-Gravenhage\n"
+    assert read(tmp_path, content, classes=["s-Gravenhage", "'s-Gravenhage"]) == [1, 0]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

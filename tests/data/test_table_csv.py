@@ -35,6 +35,7 @@ def test_the_same_cells_are_read(tmp_path, text, encoding):
         (PLAIN + "Total,1200.5,-\n", "line 4: 'Total' in the column 'age' is no number"),
         (PLAIN + "52,3,5,Oslo\n", "line 4: the row has 4"),
         ("30,1200.5,Rome\n41,3,Oslo\n", "no header"),
+        (PLAIN + '5,1,"Oslo\n6,2,Rome\n', "below line 3 is never closed"),
         ("age,age,city\n1,2,Rome\n", "two columns"),
         ("age,income,city\n", "no rows"),
         (PLAIN + "1,2,KÃ¶ln\n", "line 4: the file mixes encodings"),

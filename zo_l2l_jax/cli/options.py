@@ -12,6 +12,8 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.models.single_score import MEANINGS
 
+_FOR_IMAGES = ("classes", "size", "pixel_max", "mean", "std", "layout", "bounds", "surrogate")
+_FOR_TABLES = ("fixed", "ignore", "categorical", "decimal")
 # The library's messages name its arguments; here the remedy is a flag.
 _FLAGS_FOR_ARGUMENTS = {
     "preprocess=": "--pixel_max, --mean, --std or --layout",
@@ -32,55 +34,56 @@ _SAME_NAMES = re.compile(
 
 def define_flags(values: flags.FlagValues) -> list[str]:
     """Defines the flags that decide the result, and returns their names."""
+    text, texts, choice = flags.DEFINE_string, flags.DEFINE_list, flags.DEFINE_enum
+    integer, number = flags.DEFINE_integer, flags.DEFINE_float
     into: dict[str, Any] = {"flag_values": values}
     holders = [
-        flags.DEFINE_string(
-            "model",
-            None,
-            "An ONNX file, or hf: and a hub model's name or folder.",
-            required=True,
-            **into,
-        ),
-        flags.DEFINE_string("images", None, "A folder or an .npz file.", **into),
-        flags.DEFINE_string("table", None, "A CSV file of rows, in place of --images.", **into),
-        flags.DEFINE_list("fixed", None, "The table's columns that must not change.", **into),
-        flags.DEFINE_list("ignore", None, "Its columns that the model does not take.", **into),
-        flags.DEFINE_enum("decimal", None, [".", ","], "Its decimal mark, if in doubt.", **into),
-        flags.DEFINE_enum("feedback", None, KINDS_OF_FEEDBACK, "What the search uses.", **into),
-        flags.DEFINE_string(
+        text("model", None, "An ONNX file, or hf: and a hub model.", required=True, **into),
+        text("images", None, "A folder of pictures, or an .npz file.", **into),
+        text("table", None, "A CSV file of rows, in place of --images.", **into),
+        texts("fixed", None, "The table's columns that must not change.", **into),
+        texts("ignore", None, "The table's columns that the model does not take.", **into),
+        texts("categorical", None, "The table's columns whose numbers are codes.", **into),
+        choice("decimal", None, [".", ","], "The table's decimal mark, if in doubt.", **into),
+        choice("feedback", None, KINDS_OF_FEEDBACK, "The answers that the search uses.", **into),
+        text(
             "labels",
             None,
             "A CSV file, a column of --table, or 'model' for the model's own predictions. By "
             "default the subfolders' names or the .npz's labels, if there are any.",
             **into,
         ),
-        flags.DEFINE_string("classes", None, "A file of the class names, one a line.", **into),
-        flags.DEFINE_string("output", None, "The model's output that holds its scores.", **into),
-        flags.DEFINE_enum("single_score", None, MEANINGS, "What a lone score is.", **into),
-        flags.DEFINE_string("size", None, "Resize the images to HEIGHTxWIDTH.", **into),
-        flags.DEFINE_float("pixel_max", None, "White, for the model: 1, or 255 if uint8.", **into),
-        flags.DEFINE_list("mean", None, "Subtracted next: one number, or one a channel.", **into),
-        flags.DEFINE_list("std", None, "Divided by last: one number, or one a channel.", **into),
-        flags.DEFINE_enum("layout", None, ["NCHW", "NHWC"], "If the file does not say.", **into),
-        flags.DEFINE_integer("batch_size", None, "A fixed size that the file omits.", **into),
-        flags.DEFINE_list("bounds", None, "low,high of arrays to be passed on unchanged.", **into),
-        flags.DEFINE_integer("max_queries", 4200, "For each image.", lower_bound=1, **into),
-        flags.DEFINE_enum("norm", "l1", list(NORMS), "By labels the default is l2.", **into),
-        flags.DEFINE_string(
-            "epsilon",
-            None,
-            "The most distortion allowed, such as 4/255 or 0.5. By default the least is sought.",
-            **into,
-        ),
-        flags.DEFINE_string(
-            "surrogate", None, "hf: and a model whose gradients propose the queries.", **into
-        ),
-        flags.DEFINE_integer("target", None, "The class to reach.", lower_bound=0, **into),
-        flags.DEFINE_float("stop_at", None, "Stop at this distortion.", lower_bound=0, **into),
-        flags.DEFINE_string("optimizer", None, "Another shipped name, or a weights file.", **into),
-        flags.DEFINE_integer("seed", 0, "The seed of the random queries.", **into),
+        text("classes", None, "A file of the class names, one a line.", **into),
+        text("output", None, "The model's output that holds its scores.", **into),
+        choice("single_score", None, MEANINGS, "What the model's only score is.", **into),
+        text("size", None, "Resize the images to HEIGHTxWIDTH.", **into),
+        number("pixel_max", None, "The model's value for white: 1, or 255 if uint8.", **into),
+        texts("mean", None, "Subtracted from pixels: one number, or one a channel.", **into),
+        texts("std", None, "Divides pixels after --mean: one number, or one a channel.", **into),
+        choice("layout", None, ["NCHW", "NHWC"], "The model's, if its file omits it.", **into),
+        integer("batch_size", None, "The model's only batch size, if its file omits it.", **into),
+        texts("bounds", None, "low,high of an .npz's arrays, to pass them on unchanged.", **into),
+        integer("max_queries", 4200, "The budget of each image or row.", lower_bound=1, **into),
+        choice("norm", None, list(NORMS), "By default l1, or l2 for a search by labels.", **into),
+        text("epsilon", None, "The radius, such as 4/255. By default the least is sought.", **into),
+        text("surrogate", None, "hf: and a model whose gradients propose the queries.", **into),
+        integer("target", None, "The class to reach. By default any.", lower_bound=0, **into),
+        number("stop_at", None, "End a search at this distortion.", lower_bound=0, **into),
+        text("optimizer", None, "Another shipped optimizer's name, or a weights file.", **into),
+        integer("seed", 0, "The seed of the random queries.", **into),
     ]
     return [holder.name for holder in holders]
+
+
+def check(config: ConfigDict) -> None:
+    """Refuses flags that do not go together."""
+    if config.epsilon is not None and config.norm is None:
+        raise InputError("--epsilon needs the norm that it is in, such as --norm=linf.")
+    if bool(config.images) == bool(config.table):
+        raise InputError("Give either --images, a folder or an .npz file, or --table, a CSV file.")
+    other, names = ("images", _FOR_IMAGES) if config.table else ("table", _FOR_TABLES)
+    if given := [name for name in names if config[name]]:
+        raise InputError(f"--{given[0]} is for --{other}. Leave it out.")
 
 
 def with_numbers(config: ConfigDict) -> ConfigDict:
@@ -105,21 +108,18 @@ def naming_flags(message: str) -> str:
 def threat_in_words(config: ConfigDict) -> str:
     """Such as "L-infinity 4/255"; only the norm's name if there is no epsilon."""
     name = norm_in_words(config.norm)
-    return (
-        name if config.epsilon is None else f"{name} {size_in_words(config.epsilon, config.norm)}"
-    )
+    return name if config.epsilon is None else f"{name} {size_in_words(config.epsilon, config)}"
 
 
 def norm_in_words(norm: str) -> str:
     return norm.upper().replace("INF", "-infinity")
 
 
-def size_in_words(size: float, norm: str) -> str:
+def size_in_words(size: float, config: ConfigDict) -> str:
     """The largest change to a pixel is known in levels of 255."""
     levels = fractions.Fraction(255 * size).limit_denominator(1000)
-    return (
-        f"{levels}/255" if norm == "linf" and levels and levels.denominator == 1 else f"{size:.3g}"
-    )
+    is_level = config.images and config.norm == "linf" and levels and levels.denominator == 1
+    return f"{levels}/255" if is_level else f"{size:.3g}"
 
 
 def _read_epsilon(text: str) -> float:

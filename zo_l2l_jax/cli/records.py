@@ -1,27 +1,43 @@
-"""What is kept of each image's attack, and the totals."""
+"""What is kept of each input's attack, so that a run can resume."""
 
 import json
 import math
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+import zo_l2l_jax as zo
 
 
 class Record(NamedTuple):
-    """One image's row of the table, and its `AttackResult.history`. Stored as a list."""
+    """One input's part of an `AttackResult`. Stored as a list, so new fields go last."""
 
-    image: str
+    name: Any
     status: str
-    label: int
-    prediction: int
+    label: Any
+    prediction: Any
     queries: int
     adversarial_file: str
     history: list[list[float]]
     surrogate_passes: int = 0
     feedback: str = "scores"
+    changes: dict[str, Any] | None = None  # The new values of a row's changed columns.
+    reason: str = ""  # Why it is inconclusive.
+
+    @classmethod
+    def of(cls, name: Any, result: zo.AttackResult, i: int) -> "Record":
+        return cls(
+            name=name,
+            status=str(result.status[i]),
+            label=result.labels.tolist()[i],
+            prediction=result.predictions.tolist()[i],
+            queries=int(result.queries[i]),
+            adversarial_file="",
+            history=result.history[i].tolist(),
+            surrogate_passes=0 if (passes := result.surrogate_passes) is None else int(passes[i]),
+            feedback=result.feedback,
+            reason=str(result.reasons[i]) if hasattr(result, "reasons") else "",
+        )
 
     @property
     def first_success(self) -> float:
@@ -33,42 +49,25 @@ class Record(NamedTuple):
 
     @property
     def was_attacked(self) -> bool:
-        return self.status in ("success", "failure")
+        return self.status in ("success", "failure", "inconclusive")
 
 
 def read_saved(folder: Path) -> dict[int, Record]:
     """The records in files named `START-STOP.json`, by position. A damaged file counts as none."""
     saved: dict[int, Record] = {}
     for path in folder.iterdir() if folder.is_dir() else ():
-        if match := re.fullmatch(r"(\d+)-(\d+)\.json", path.name):
+        if match := re.fullmatch(r"(\d+)(?:-(\d+))?\.json", path.name):
             try:
-                records = [Record(*fields) for fields in json.loads(path.read_bytes())]
-                saved |= dict(zip(range(int(match[1]), int(match[2])), records, strict=True))
-            except (ValueError, TypeError):
+                records = [_read(entry) for entry in json.loads(path.read_bytes())]
+                start = int(match[1])
+                positions = range(start, int(match[2] or start + len(records)))
+                saved |= dict(zip(positions, records, strict=True))
+            except (ValueError, TypeError, KeyError):
                 continue
     return saved
 
 
-def summarize(records: Sequence[Record]) -> dict[str, Any]:
-    """The `summary` of `results.json`."""
-    attacked = [record for record in records if record.was_attacked]
-    statuses = [record.status for record in records]
-    counts = {s: statuses.count(s) for s in ("success", "failure", "misclassified", "is_target")}
-    correct = len(records) - counts["misclassified"]
-    used = {record.feedback for record in attacked or records}
-    return {
-        "feedback": used.pop() if len(used) == 1 else "both",
-        "images": len(records),
-        **counts,
-        "clean_accuracy": correct / len(records),
-        "robust_accuracy": (correct - counts["success"]) / len(records),
-        "success_rate": counts["success"] / len(attacked) if attacked else math.nan,
-        "median_distortion": _median([record.distortion for record in attacked]),
-        "median_first_success": _median([record.first_success for record in attacked]),
-        "queries": sum(record.queries for record in records),
-        "surrogate_passes": sum(record.surrogate_passes for record in records),
-    }
-
-
-def _median(values: list[float]) -> float:
-    return float(np.median(values)) if values else math.nan
+def _read(entry: Any) -> Record:
+    if isinstance(entry, dict):  # Release 0.2.0 stored a table's rows so, in `START.json`.
+        return Record(*entry["record"])._replace(changes=entry["changes"])
+    return Record(*entry)

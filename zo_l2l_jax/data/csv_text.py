@@ -4,16 +4,22 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import read_bytes
 
+_END_OF_FILE = "\x1a\x00"  # Old programs end a file with the one, or pad it with the other.
+
 
 class Row(NamedTuple):
+    """`cells` are cleaned, for reading names and numbers. `verbatim` are the same as written."""
+
     line: int
     cells: list[str]
+    verbatim: list[str]
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -39,14 +45,28 @@ def read_text(path: Path) -> str:
 
 
 def split_rows(text: str, delimiter: str, path: Path) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    def read(skips_spaces: bool) -> list[tuple[int, list[str]]]:
+        lines = io.StringIO(text.rstrip(_END_OF_FILE), newline="")
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=skips_spaces)
+        return [(reader.line_num, cells) for cells in reader]
+
     try:
-        return [Row(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
+        rows, padded = read(skips_spaces=True), dict(read(skips_spaces=False))
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV file ({error}).") from error
+    # The two differ in length where a space stands before a quoted cell that holds the delimiter.
+    return [
+        Row(n, list(map(clean, row)), padded[n] if len(padded.get(n, ())) == len(row) > 0 else row)
+        for n, row in rows
+    ]
 
 
-def _clean(cell: str) -> str:
+def clean(cell: str) -> str:
     """Drops padding, and the marks by which spreadsheets keep a cell as text."""
     cell = re.sub("[\ufeff\u200b\x1a\x00]", "", cell).strip()
-    return re.sub(r"""^="(.*)"$|^'(.*?)'?$""", r"\1\2", cell)
+    return re.sub(r"""^="(.*)"$|^'(.*)'$|^'(?=[\d=+@-])""", r"\1\2", cell)
+
+
+def fold(name: str) -> str:
+    """Removes the differences that typing and file systems make to a name."""
+    return unicodedata.normalize("NFKC", name).casefold().strip()

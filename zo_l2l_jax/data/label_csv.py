@@ -1,13 +1,12 @@
 """Reads a table of file names and labels, as spreadsheets save it."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.data.csv_text import Row, read_text, split_rows
+from zo_l2l_jax.data.csv_text import Row, fold, read_text, split_rows
 
 # In order of preference, without case, spaces or punctuation.
 _LABEL_HEADERS = (
@@ -53,11 +52,6 @@ def read_label_csv(path: Path, names: Sequence[str]) -> list[str]:
                 f"{labels[image]!r} and {label!r}; remove one of the rows."
             )
     return [labels[image] for image in range(len(names))]
-
-
-def fold(name: str) -> str:
-    """Removes the differences that typing and file systems make to a name."""
-    return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
 class _ImageIndex:

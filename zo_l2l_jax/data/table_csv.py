@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.data.csv_text import Row, read_text, split_rows
+from zo_l2l_jax.data.csv_text import Row, clean, fold, read_text, split_rows
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 _TRUTHS = {"true": True, "false": False}
@@ -15,21 +15,45 @@ _TRUTHS = {"true": True, "false": False}
 
 @dataclasses.dataclass
 class TextTable:
-    """A header and rows of equal length. `decimal` is the decimal mark, or None if in doubt."""
+    """A header and rows of equal length.
+
+    Attributes:
+      columns: the position of each column that has a heading, by its name.
+      decimal: the decimal mark, or None if it is in doubt.
+    """
 
     path: Path
-    names: list[str]
+    header: Row
     rows: list[Row]
+    columns: dict[str, int]
     decimal: str | None
 
+    def find(self, name: str, asker: str) -> str:
+        """The column that a user means by `name`, which may be in another case."""
+        matches = [each for each in self.columns if fold(each) == fold(clean(name))]
+        if name not in matches and len(matches) != 1:
+            raise InputError(
+                f"{asker} names {name!r}, but the columns of {self.path} are "
+                f"{', '.join(self.columns):.300}."
+            )
+        return name if name in matches else matches[0]
+
     def texts(self, name: str) -> list[str | None]:
-        column = self.names.index(name)
-        return [row.cells[column] or None for row in self.rows]
+        """A column without its padding, with None for its empty cells."""
+        return [row.cells[self.columns[name]] or None for row in self.rows]
+
+    def verbatim(self, name: str) -> list[str]:
+        return [row.verbatim[self.columns[name]] for row in self.rows]
 
     def numbers(self, name: str) -> list[Any]:
         """A column of numbers or booleans, with None for its empty cells."""
-        column = self.names.index(name)
-        return [self._number(row.cells[column], row.line, name) for row in self.rows]
+        return [self._number(row.cells[self.columns[name]], row.line, name) for row in self.rows]
+
+    def with_decimal_points(self, name: str) -> list[str]:
+        """A column of numbers, verbatim but for decimal commas and separators of thousands."""
+        plain = (_plain(cell or "", self.decimal or ".,") for cell in self.texts(name))
+        pairs = zip(self.verbatim(name), plain, strict=True)
+        return [old if new in (None, old.strip()) else str(new) for old, new in pairs]
 
     def _number(self, cell: str, line: int, name: str) -> Any:
         if cell.lower() in _EMPTY or cell.lower() in _TRUTHS:
@@ -47,7 +71,7 @@ class TextTable:
 
 
 def read_table(path: Path, decimal: str | None = None) -> TextTable:
-    """Titles above the header, empty rows and columns without a heading are passed over."""
+    """Titles above the header and empty rows are passed over."""
     text = read_text(path)
     if garbled := re.search("[ÂÃ][\xa1-\xbf]", text):  # UTF-8 that was read as Windows-1252.
         line = text.count("\n", 0, garbled.start()) + 1
@@ -56,6 +80,8 @@ def read_table(path: Path, decimal: str | None = None) -> TextTable:
     delimiter = max(tables, key=lambda mark: _evenness(tables[mark]))
     rows = tables[delimiter]
     header = _find_header(rows, path)
+    if "\n" in rows[-1].verbatim[-1] and not text.rstrip(f"{delimiter} \r\n").endswith('"'):
+        raise InputError(f"{path}: a quote below line {[header, *rows][-2].line} is never closed.")
     columns = [i for i, name in enumerate(header.cells) if name]
     names = [header.cells[i] for i in columns]
     if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
@@ -70,20 +96,32 @@ def read_table(path: Path, decimal: str | None = None) -> TextTable:
             )
     if not body:
         raise InputError(f"{path} has no rows below its header in line {header.line}.")
-    body = [Row(row.line, [row.cells[i] for i in columns]) for row in body]
-    return TextTable(path, names, body, decimal or _decimal_mark(body, delimiter))
+    header, *body = (_cut(row, columns[-1] + 1) for row in (header, *body))
+    decimal = decimal or _decimal_mark(body, delimiter)
+    return TextTable(path, header, body, dict(zip(names, columns, strict=True)), decimal)
 
 
-def as_number(cell: str, decimal: str) -> int | float | None:
-    """Reads a number with this decimal mark, and perhaps with its thousands set apart."""
-    cell = cell.replace("\u2212", "-")
-    apart = "[" + {".": ",", ",": "."}[decimal] + " '\u00a0\u202f\u2019]"
-    whole = rf"\d+|[1-9]\d{{0,2}}({apart}\d{{3}})+"
-    mark = re.escape(decimal)
-    if not re.fullmatch(rf"[+-]?(({whole})({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?", cell):
+def as_number(cell: str, marks: str) -> int | float | None:
+    """Reads a number with one of these decimal marks, and perhaps with its thousands set apart."""
+    if (plain := _plain(cell, marks)) is None:
         return None
-    plain = re.sub(apart, "", cell).replace(",", ".")
-    return int(plain) if re.fullmatch(r"[+-]?\d{1,18}", plain) else float(plain)
+    is_int64 = re.fullmatch(r"[+-]?\d{1,19}", plain) and abs(int(plain)) < 2**63
+    return int(plain) if is_int64 else float(plain)
+
+
+def _plain(cell: str, marks: str) -> str | None:
+    """The same digits as Python writes them, or None if the cell is no number."""
+    cell = cell.replace("\u2212", "-")
+    for mark in marks:
+        apart = "[" + {".": ",", ",": "."}[mark] + " '\u00a0\u202f\u2019]"
+        whole = rf"\d+|[1-9]\d{{0,2}}({apart}\d{{3}})+"
+        if re.fullmatch(rf"[+-]?(({whole})([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", cell):
+            return re.sub(apart, "", cell).replace(",", ".")
+    return None
+
+
+def _cut(row: Row, width: int) -> Row:
+    return Row(row.line, row.cells[:width], row.verbatim[:width])
 
 
 def _filled(rows: list[Row]) -> list[Row]:
@@ -107,9 +145,7 @@ def _find_header(rows: list[Row], path: Path) -> Row:
     )
     for row, count in zip(rows, counts, strict=True):
         if count > 1 and count + (not row.cells[0]) >= usual:
-            numbers = sum(
-                as_number(c, ".") is not None or as_number(c, ",") is not None for c in row.cells
-            )
+            numbers = sum(as_number(cell, ".,") is not None for cell in row.cells)
             if 2 * numbers < count or [c for c in row.cells if c][:2] == ["0", "1"]:
                 return row
             break

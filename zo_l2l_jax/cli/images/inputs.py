@@ -8,8 +8,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from zo_l2l_jax.attacks.labels import check_class_exists
-from zo_l2l_jax.cli.labels import read_labels
-from zo_l2l_jax.cli.pictures import fit_to_model
+from zo_l2l_jax.cli.images.labels import read_labels
+from zo_l2l_jax.cli.images.preparation import choose_preparation
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import image_folder
 from zo_l2l_jax.data.npz import read_npz
@@ -40,9 +40,6 @@ class Inputs:
     preprocess: Callable[[np.ndarray], np.ndarray] | None = None
     labels: np.ndarray | None = None
     class_names: Sequence[str] = ()
-
-    def class_name(self, index: int) -> str:
-        return self.class_names[index] if 0 <= index < len(self.class_names) else f"class {index}"
 
 
 def load_inputs(config: ConfigDict, model: Adapter) -> Inputs:
@@ -75,16 +72,16 @@ def load_inputs(config: ConfigDict, model: Adapter) -> Inputs:
 def _from_folder(folder: Path, config: ConfigDict, model: Adapter) -> Inputs:
     names, others = image_folder.find_images(folder)
     shapes = {name: image_folder.read_shape(folder / name) for name in names}
-    fitting = fit_to_model(shapes, config, model)
-    notes = [fitting.note]
+    preparation = choose_preparation(shapes, config, model)
+    notes = [preparation.note]
     if others:
         notes.append(f"Passed over {len(others)} other file(s), such as {others[0]}.")
 
     def read(position: int) -> np.ndarray:
-        name = names[position]
-        return fitting.fit(image_folder.read_image(folder / name, fitting.shape or shapes[name]))
+        shape = preparation.shape or shapes[names[position]]
+        return preparation.resize(image_folder.read_image(folder / names[position], shape))
 
-    return Inputs(names, read, notes, preprocess=fitting.preprocess)
+    return Inputs(names, read, notes, preprocess=preparation.preprocess)
 
 
 def _from_arrays(arrays: np.ndarray, config: ConfigDict, model: Adapter) -> Inputs:
@@ -104,16 +101,16 @@ def _from_arrays(arrays: np.ndarray, config: ConfigDict, model: Adapter) -> Inpu
         infer_domain(arrays, config.bounds, None)
         notes = ["The model gets the arrays as they are."]
         return Inputs(names, arrays.__getitem__, notes, are_pictures=False)
-    fitting = fit_to_model({config.images: pictures.shape[1:]}, config, model)
-    notes = [fitting.note]
+    preparation = choose_preparation({config.images: pictures.shape[1:]}, config, model)
+    notes = [preparation.note]
     if arrays.dtype.kind == "f":
         notes.append("The images were rounded to 8 bits, as a PNG holds them.")
 
     def read(position: int) -> np.ndarray:
-        shape = fitting.shape or (pictures.shape[1], pictures.shape[2], 3)
-        return fitting.fit(image_folder.fit_pixels(pictures[position], shape))
+        shape = preparation.shape or (pictures.shape[1], pictures.shape[2], 3)
+        return preparation.resize(image_folder.fit_pixels(pictures[position], shape))
 
-    return Inputs(names, read, notes, preprocess=fitting.preprocess)
+    return Inputs(names, read, notes, preprocess=preparation.preprocess)
 
 
 def _as_pictures(arrays: np.ndarray) -> np.ndarray | None:

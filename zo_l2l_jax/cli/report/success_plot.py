@@ -9,7 +9,7 @@ from zo_l2l_jax.runtime.plot_style import new_figure
 
 
 def plot_success(histories: list[np.ndarray], norm: str, max_queries: int) -> Figure:
-    """Draws both curves from each attacked image's rows of (queries made, least distortion)."""
+    """Draws both curves from each attacked input's rows of (queries made, least distortion)."""
     figure, ((by_queries, by_distortion),) = new_figure(1, 2, sharey=True)
     name = norm_in_words(norm)
     found = [history for history in histories if len(history)]

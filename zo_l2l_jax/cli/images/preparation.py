@@ -15,36 +15,36 @@ Shape = tuple[int, int, int]
 _PREPARING_FLAGS = ("size", "pixel_max", "mean", "std", "layout")
 
 
-class Fitting(NamedTuple):
+class Preparation(NamedTuple):
     """The way from a file to the model.
 
     Attributes:
       shape: the shape to read every picture in, or None to read each in its own.
-      fit: takes a picture as read to the 8-bit pixels that are attacked.
+      resize: takes a picture as read to the 8-bit pixels that are attacked.
       preprocess: takes a batch of those to the model's form, if that is another.
       note: a line that says so.
     """
 
     shape: Shape | None
-    fit: Callable[[np.ndarray], np.ndarray]
+    resize: Callable[[np.ndarray], np.ndarray]
     preprocess: Callable[[np.ndarray], np.ndarray] | None
     note: str
 
 
-def fit_to_model(shapes: dict[str, Shape], config: ConfigDict, model: Adapter) -> Fitting:
+def choose_preparation(shapes: dict[str, Shape], config: ConfigDict, model: Adapter) -> Preparation:
     """Follows the model's own config if it has one, and else the flags."""
     if model.fit_picture is None:
-        return _fit_by_flags(shapes, config, model)
+        return _from_flags(shapes, config, model)
     if given := [name for name in _PREPARING_FLAGS if config[name]]:
         raise InputError(
             f"This model's config says how to prepare pictures. Leave out --{given[0]}."
         )
     size = "x".join(map(str, model.shape))
     note = f"Pictures are resized to {size} and normalised as the model's config says."
-    return Fitting(None, model.fit_picture, None, note)
+    return Preparation(None, model.fit_picture, None, note)
 
 
-def _fit_by_flags(shapes: dict[str, Shape], config: ConfigDict, model: Adapter) -> Fitting:
+def _from_flags(shapes: dict[str, Shape], config: ConfigDict, model: Adapter) -> Preparation:
     layout = config.layout or _declared_layout(model)
     shape = _picture_shape(shapes, config.size, model, layout)
     pixel_max = config.pixel_max or (1 if model.dtype.kind == "f" else 255)
@@ -64,7 +64,7 @@ def _fit_by_flags(shapes: dict[str, Shape], config: ConfigDict, model: Adapter) 
     if mean.any() or config.std:
         scaling += f", less {mean} and divided by {std}"
     note = f"The model gets {'x'.join(map(str, shape))} pictures as {layout}, in {scaling}."
-    return Fitting(shape, np.asarray, preprocess, note)
+    return Preparation(shape, np.asarray, preprocess, note)
 
 
 def _declared_layout(model: Adapter) -> str:

@@ -12,7 +12,7 @@ from zo_l2l_jax.cli.records import Record
 class Chart(NamedTuple):
     """`path` is SVG's; `ticks` are the places and the texts on the horizontal axis."""
 
-    title: str
+    variable: str
     axis: str
     path: str
     ticks: list[tuple[float, str]]
@@ -28,8 +28,8 @@ def against_queries(records: list[Record], max_queries: int) -> Chart:
         return 100 * math.log(queries, end)
 
     return Chart(
-        "Robust accuracy against queries",
-        "Queries an image (logarithmic)",
+        "queries",
+        "Queries for each input (logarithmic)",
         _steps(records, lambda record: place(record.first_success)),
         [(place(tick), f"{tick:,}") for tick in (*ticks, end)],
     )
@@ -41,7 +41,7 @@ def against_distortion(records: list[Record], norm: str) -> Chart:
         float(tick) for tick in MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(0, 1.02 * greatest)
     ]
     return Chart(
-        "Robust accuracy against distortion",
+        "distortion",
         f"{norm} distortion allowed, with values in 0..1",
         _steps(records, lambda record: 100 * record.distortion / ticks[-1]),
         [(100 * tick / ticks[-1], f"{tick:g}") for tick in ticks],
@@ -49,7 +49,7 @@ def against_distortion(records: list[Record], norm: str) -> Chart:
 
 
 def _steps(records: list[Record], place: Callable[[Record], float]) -> str:
-    """Starts from the clean accuracy, and falls by one image at each success."""
+    """Starts from the clean accuracy, and falls by one input at each success."""
     wrong = sum(record.status == "misclassified" for record in records)
     places = sorted(place(record) for record in records if record.history)
     falls = (f"H{x:.2f}V{100 * (wrong + n) / len(records):.2f}" for n, x in enumerate(places, 1))

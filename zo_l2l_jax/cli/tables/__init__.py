@@ -1,0 +1,1 @@
+"""A CSV file of rows, as the inputs of the command."""
