@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import io
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -33,6 +34,8 @@ def start(program: Callable[[], None], argv: list[str] | None = None) -> None:
 
     def main(arguments: list[str]) -> None:
         logging.set_verbosity(logging.WARNING)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe's encoding may lack a name's letters.
+            sys.stdout.reconfigure(errors="backslashreplace")
         with one_line_errors():
             if arguments[1:]:
                 raise InputError(f"Unexpected argument '{arguments[1]}'. See --help.")
