@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.trees import PyTree, is_traced
+from zo_l2l_jax.core.trees import PyTree, is_traced, select
 
 
 def vary_like(tree: PyTree, like: PyTree) -> PyTree:
@@ -29,6 +29,13 @@ def vary_like(tree: PyTree, like: PyTree) -> PyTree:
 
 def _varying_axes(leaf: Any) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying if is_traced(leaf) else frozenset()
+
+
+def cond(condition: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], x: Any) -> Any:
+    """`lax.cond`. Under `shard_map` both branches run, since JAX could not batch it there."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return select(condition, if_true(x), if_false(x))
+    return jax.lax.cond(condition, if_true, if_false, x)
 
 
 def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:

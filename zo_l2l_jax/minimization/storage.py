@@ -9,6 +9,7 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.leaves import from_numpy, to_numpy
 from zo_l2l_jax.core.migration import Saved, by_path, migrated
+from zo_l2l_jax.core.packing import pack_like, unpack
 from zo_l2l_jax.pretrained.format import DTYPES, load_weights, save_weights
 
 _KIND = "optimizer_state"
@@ -22,6 +23,7 @@ def save_state(path: PathLike, state: Any) -> None:
       path: the file, which is replaced in one step.
       state: what `init`, `ask` or `tell` returned.
     """
+    state = unpack(state)
     arrays = [_pack(to_numpy(leaf)) for leaf in jax.tree.leaves(state)]
     params = {str(index): array for index, array in enumerate(arrays)}
     save_weights(path, params, kind=_KIND, settings={"layout": _layout(state)})
@@ -38,6 +40,7 @@ def load_state(path: PathLike, like: Any) -> Any:
     saved = load_weights(path)
     if saved.kind != _KIND:
         raise InputError(f"{path} is not an optimizer's state. Give a file from save_state.")
+    given, like = like, unpack(like)
     layout, wanted = saved.settings["layout"], by_path(like)
     arrays = {entry.rpartition(": ")[0]: saved.params[str(i)] for i, entry in enumerate(layout)}
     if layout != _layout(like):
@@ -47,7 +50,7 @@ def load_state(path: PathLike, like: Any) -> Any:
         from_numpy(_unpack(arrays[name], wanted[name]), example)
         for name, example in zip(wanted, jax.tree.leaves(like), strict=True)
     ]
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    return pack_like(given, jax.tree.unflatten(jax.tree.structure(like), leaves))
 
 
 def _check_forms(path: PathLike, arrays: Saved, wanted: Saved) -> None:
@@ -71,6 +74,10 @@ def _unpack(array: np.ndarray, example: np.ndarray) -> np.ndarray:
 
 def _layout(state: Any) -> list[str]:
     return [
-        f"{jax.tree_util.keystr(path)}: {jax.typeof(leaf).dtype}{list(np.shape(leaf))}"
+        f"{jax.tree_util.keystr(path)}: {_dtype(leaf)}{list(np.shape(leaf))}"
         for path, leaf in jax.tree.leaves_with_path(state)
     ]
+
+
+def _dtype(leaf: Any) -> Any:
+    return (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf)).dtype

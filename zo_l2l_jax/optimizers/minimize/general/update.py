@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.migration import with_own_x
 from zo_l2l_jax.optimizers.minimize.general import features, network, probes
 from zo_l2l_jax.optimizers.minimize.general.probes import DENSE, HUGE, NUM_FREE, NUM_KINDS, PATH
 
@@ -59,7 +60,9 @@ class GeneralState(NamedTuple):
     expected_change: jax.Array
     step: jax.Array
     budget: jax.Array  # The evaluations that the run is planned for.
-    step_size: jax.Array
+    step_size: jax.Array  # One, or one for each variable.
+
+    migrate_saved = with_own_x
 
 
 def init(

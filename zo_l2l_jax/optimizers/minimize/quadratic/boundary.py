@@ -1,15 +1,16 @@
-"""Between the caller's pytrees and precision, and the search's flat float64 vectors."""
+"""Between the caller's pytrees and precision, and the search's flat, precise vectors."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 
+from zo_l2l_jax.core.migration import with_own_x
 from zo_l2l_jax.core.optimizer import PyTree
-from zo_l2l_jax.core.precision import in_float64
+from zo_l2l_jax.core.precision import in_widest_floats, reduce_exactly
 from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
 from zo_l2l_jax.optimizers.minimize.quadratic.scaling import first_steps, usual_steps
@@ -18,15 +19,20 @@ from zo_l2l_jax.optimizers.minimize.quadratic.update import update
 
 
 class QuadraticState(NamedTuple):
+    """In JAX's 32-bit mode, `origin` and `search` are `Packed`."""
+
     x: PyTree  # The best point. Under noise, the last that the model moved to.
     origin: jax.Array
     search: Search
     key: jax.Array
 
+    __reduce__ = reduce_exactly
+    migrate_saved = with_own_x
+
     @property
     def fun(self) -> jax.Array:
         """The value that was told for `x`, in JAX's current precision."""
-        return self.search.best_value.astype(jax.dtypes.canonicalize_dtype(np.float64))
+        return jnp.asarray(self.search.best_value, float)
 
     @property
     def has_converged(self) -> jax.Array:
@@ -45,11 +51,14 @@ class Settings:
     design: Design = struct.field(pytree_node=False)
 
 
-@in_float64
+_returning_a_state = functools.partial(in_widest_floats, packs=("origin", "search"))
+
+
+@_returning_a_state
 def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
     bounds = _flat_bounds(settings)
-    origin = jnp.clip(flatten(x0, jnp.float64)[0], *bounds)
-    search = start(origin.size, settings.num_points, np.float64, settings.num_residuals)
+    origin = jnp.clip(flatten(x0, float)[0], *bounds)
+    search = start(origin.size, settings.num_points, origin.dtype, settings.num_residuals)
     if settings.design.finds_scales:
         units = first_steps(origin, *bounds, is_fit=settings.num_residuals is not None)
         search = search._replace(scales=search.scales._replace(units=units))
@@ -61,23 +70,24 @@ def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
     return state._replace(search=search._replace(points=jnp.clip(points, lower, upper)))
 
 
-@in_float64
+@in_widest_floats
 def queries(settings: Settings, state: QuadraticState) -> PyTree:
     return jax.vmap(lambda point: _to_caller(settings, state, point))(state.search.points)
 
 
-@in_float64
+@_returning_a_state
 def advance(
     settings: Settings, state: QuadraticState, values: jax.Array, draws: jax.Array
 ) -> QuadraticState:
+    jacobian = settings.jacobian
     search = update(
         settings.params,
         state.search,
-        values.astype(jnp.float64),
-        draws.astype(jnp.float64),
+        values.astype(float),
+        draws.astype(float),
         _limits(settings, state),
         settings.design,
-        None if settings.jacobian is None else jnp.float64(settings.jacobian) * settings.step_size,
+        None if jacobian is None else jnp.asarray(jacobian, float) * settings.step_size,
     )
     state = state._replace(search=search)
     return state._replace(x=_to_caller(settings, state, search.best))
@@ -86,7 +96,7 @@ def advance(
 def _flat_bounds(settings: Settings) -> list[Any]:
     if settings.bounds is None:
         return [-math.inf, math.inf]
-    return [flatten(side, jnp.float64)[0] for side in settings.bounds]
+    return [flatten(side, float)[0] for side in settings.bounds]
 
 
 def _limits(settings: Settings, state: QuadraticState) -> Limits:
@@ -95,7 +105,7 @@ def _limits(settings: Settings, state: QuadraticState) -> Limits:
     lower, upper, zero = ((side - state.origin) / settings.step_size for side in (*sides, 0))
     usual = usual_steps(state.origin, *sides)[0] / settings.step_size
     finest = 2 * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(state.x))
-    return Limits(lower, upper, zero, usual, jnp.maximum(jnp.float64(settings.tol), finest))
+    return Limits(lower, upper, zero, usual, jnp.maximum(jnp.asarray(settings.tol, float), finest))
 
 
 def _to_caller(settings: Settings, state: QuadraticState, point: jax.Array) -> PyTree:

@@ -10,6 +10,7 @@ from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configured
 from zo_l2l_jax.core.options import DEFAULT_TOL, Options
+from zo_l2l_jax.core.trees import as_floats
 from zo_l2l_jax.core.values import read_values
 from zo_l2l_jax.optimizers.minimize.quadratic.boundary import (
     QuadraticState,
@@ -47,7 +48,8 @@ def quadratic_optimizer(
 
     The radius :math:`r` follows how well the model predicted, and the shape :math:`A` follows
     :math:`|H|^{-1/2}`. A small network corrects the constants of these rules. The steps work in
-    float64, whatever JAX's mode. `tell` accepts NaN and infinity, as "do not go there".
+    float64 whatever JAX's mode, except on a TPU, which has none. `tell` accepts NaN and infinity,
+    as "do not go there".
 
     Args:
       params: the network's weights, or None for the hand-set rules alone.
@@ -94,17 +96,15 @@ def _build(params: Params | None, restarts: bool, options: Options) -> Optimizer
         return Settings(params, *given, count, options.num_residuals, design)
 
     def init(key: jax.Array, x0: PyTree) -> QuadraticState:
-        # Python's numbers take the precision of the caller's mode.
-        x0 = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf), x0)
-        x0 = jax.tree.map(_at_least_float32, x0)
-        _check_size(sum(leaf.size for leaf in jax.tree.leaves(x0)))
+        x0 = jax.tree.map(_as_float, x0)
+        _check_size(_size(x0))
         return begin(settings(x0), key, x0)
 
     def ask(state: QuadraticState) -> tuple[PyTree, QuadraticState]:
         return queries(settings(state.x), state), state
 
     def tell(state: QuadraticState, values: Any) -> QuadraticState:
-        values, size = read_values(values, shape), state.origin.size
+        values, size = read_values(values, shape), _size(state.x)
         key, draws = _draw(state.key, (max(size, count), size))
         return advance(settings(state.x), state._replace(key=key), values, draws)
 
@@ -121,8 +121,13 @@ def _check_size(size: int) -> None:
         )
 
 
-def _at_least_float32(leaf: Any) -> Any:
-    return leaf if leaf.dtype == jnp.float64 else leaf.astype(jnp.float32)
+def _size(x: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(x))
+
+
+def _as_float(leaf: Any) -> Any:
+    """An array of float64 stays one in any mode. Python's numbers take the mode's precision."""
+    return leaf if getattr(leaf, "dtype", None) == jnp.float64 else as_floats(leaf)
 
 
 @functools.partial(jax.jit, static_argnums=1)

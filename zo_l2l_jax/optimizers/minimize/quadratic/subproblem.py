@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.linalg import eigh, inverse
+from zo_l2l_jax.core.sharding import vary_like
 from zo_l2l_jax.optimizers.minimize.quadratic.state import epsilon, norm, tiny
 
 # The step so far, which variables are held, and whether the walk goes on.
@@ -65,4 +66,4 @@ def in_ball_and_box(
 
     is_held = jnp.where(slopes > 0, lower > -near, upper < near)
     start = jnp.zeros_like(gradient), is_held, jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[2], walk, start)[0]
+    return jax.lax.while_loop(lambda carry: carry[2], walk, vary_like(start, gradient))[0]

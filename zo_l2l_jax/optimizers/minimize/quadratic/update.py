@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.linalg import inverse
+from zo_l2l_jax.core.sharding import cond
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import judging, polling, restarts, sampling, scaling
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import forecast
@@ -75,7 +76,7 @@ def update(
     if design.may_restart:
         # While sampling, the model is tried once in each generation.
         is_due = ~search.population.is_active | (search.population.filled == 0)
-        search, is_over = jax.lax.cond(is_due, by_model, lambda same: (same, False), search)
+        search, is_over = cond(is_due, by_model, lambda same: (same, False), search)
         search, is_trapped = restarts.look_for_trap(search)
         is_over |= is_trapped | sampling.is_lost(search)
         onward = sampling.take_over(search)
