@@ -89,7 +89,7 @@ class Optimizer:
 
     init: Callable[[jax.Array, PyTree], Any]
     ask: Callable[[Any], tuple[PyTree, Any]]
-    tell: Callable[[Any, Any], Any]
+    tell: Callable[..., Any]
     num_points: int
     moves: tuple[bool, ...] = (True,)
     needs: Needs = dataclasses.field(default=Needs(), kw_only=True)
@@ -130,10 +130,12 @@ def configured(build: Callable[[Options], Optimizer], needs: Needs, options: Opt
     plain = build(options)
 
     @jax.default_matmul_precision("highest")
-    def call(name: str, *arguments: Any) -> Any:
-        if not is_traced(options) or explicit_mesh((options, arguments)) is None:
-            return on_any_mesh(getattr(plain, name), *arguments)
-        return on_any_mesh(lambda own, *rest: getattr(build(own), name)(*rest), options, *arguments)
+    def call(name: str, *arguments: Any, **keywords: Any) -> Any:
+        def run(own: Options | None, arguments: Any, keywords: Any) -> Any:
+            return getattr(plain if own is None else build(own), name)(*arguments, **keywords)
+
+        must_rebuild = is_traced(options) and explicit_mesh((options, arguments)) is not None
+        return on_any_mesh(run, options if must_rebuild else None, arguments, keywords)
 
     def init(key: jax.Array, x0: PyTree) -> Any:
         return _sharded_like(call("init", key, x0), x0)
@@ -142,8 +144,8 @@ def configured(build: Callable[[Options], Optimizer], needs: Needs, options: Opt
         points, after = call("ask", state)
         return shard_like(points, state.x), _sharded_like(after, state.x)
 
-    def tell(state: Any, values: Any) -> Any:
-        return _sharded_like(call("tell", state, values), state.x)
+    def tell(state: Any, values: Any, **keywords: Any) -> Any:
+        return _sharded_like(call("tell", state, values, **keywords), state.x)
 
     maker = _Maker(build, needs, (init, ask, tell))
     return dataclasses.replace(

@@ -11,6 +11,7 @@ import numpy as np
 from tqdm import trange
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.trees import as_floats
 from zo_l2l_jax.meta.bptt import MetaState, Stage
 from zo_l2l_jax.meta.evolution_stage import EvolutionStage
 from zo_l2l_jax.meta.objective import Oracle
@@ -18,7 +19,6 @@ from zo_l2l_jax.meta.problems import count_stacked
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.stages import Advance, train_in_stages
 from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
-from zo_l2l_jax.optimizers.paper.queries import as_floats
 from zo_l2l_jax.tasks.base import FunctionTask
 from zo_l2l_jax.tasks.trajectory import Recipe, rollouts
 

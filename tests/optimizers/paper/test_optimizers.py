@@ -62,7 +62,7 @@ def test_recovers_from_values_that_are_not_finite(optimizer):
 
 def test_refuses_the_wrong_number_of_values(optimizer):
     state = jax.eval_shape(optimizer.init, jax.random.key(0), X0)
-    with pytest.raises(zo.InputError, match=r"\(21,\)"):
+    with pytest.raises(zo.InputError, match="each of the 21 points"):
         optimizer.tell(state, np.zeros(20))
 
 

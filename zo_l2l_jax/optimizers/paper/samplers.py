@@ -31,6 +31,9 @@ def guided_es(alpha: float = 0.5) -> Sampler:
     """Directions from N(0, alpha I + (1 - alpha) U U^T), rescaled to the trace of I.
 
     The columns of U are an orthonormal basis of the last estimate and the last update.
+
+    Args:
+      alpha: the share of the variance that is spread over all directions.
     """
 
     def sample(state: Any, key: jax.Array, noise: jax.Array, hints: jax.Array) -> tuple[Any, Any]:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax
 import optax
 
+from zo_l2l_jax.core.trees import PyTree, flatten
 from zo_l2l_jax.optimizers.paper.lstm import Carry, apply_lstm, check_lstm, initial_carry
 
 
@@ -20,11 +20,12 @@ def update_rnn(
     """
     check_lstm(params, num_inputs=1)
 
-    def init(x: Any) -> Carry:
-        return initial_carry(params, x)
+    def init(x: PyTree) -> Carry:
+        return initial_carry(params, flatten(x)[0])
 
-    def update(estimate: Any, carry: Any, x: Any = None) -> tuple[jax.Array, Carry]:
-        carry, output = apply_lstm(params, carry, input_scale * estimate[None])
-        return update_scale * output, carry
+    def update(estimate: PyTree, carry: Any, x: PyTree = None) -> tuple[PyTree, Carry]:
+        flat, unflatten = flatten(estimate)
+        carry, output = apply_lstm(params, carry, input_scale * flat[None])
+        return unflatten(update_scale * output), carry
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

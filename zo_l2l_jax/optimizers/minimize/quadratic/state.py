@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.core.migration import Saved, with_defaults
+
 # What the first point of a step is for.
 EXPLORE, DESCEND, CHECK_NOISE, SUSPECT_NOISE, REPEAT = range(5)
 NUM_VARIANCES = 7
@@ -113,6 +115,11 @@ class Scales(NamedTuple):
     units: jax.Array  # Of the search's coordinates, in step sizes.
     retries: jax.Array  # Of this descent's first probe along the variable.
     polls: jax.Array  # The next distance to look down and up it before converging, or 0.
+
+    def migrate_saved(self, saved: Saved) -> Saved:
+        """Release 0.2.0 worked in step sizes throughout."""
+        units, retries, polls = np.ones_like(self.units), *map(np.zeros_like, self[1:])
+        return with_defaults(saved, units=units, retries=retries, polls=polls)
 
 
 class Search(NamedTuple):
