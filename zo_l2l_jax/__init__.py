@@ -17,6 +17,7 @@ from zo_l2l_jax.optimizers.paper.aliases import zo_adam, zo_lstm, zo_sgd, zo_sig
 from zo_l2l_jax.optimizers.paper.samplers import Sampler, guided_es, query_rnn
 from zo_l2l_jax.optimizers.paper.szvr_g import zo_szvr_g
 from zo_l2l_jax.optimizers.paper.update_rules import update_rnn
+from zo_l2l_jax.optimizers.paper.value_and_grad import value_and_grad
 from zo_l2l_jax.optimizers.paper.zeroth_order import zeroth_order
 from zo_l2l_jax.pretrained.loader import pretrained
 
@@ -40,6 +41,7 @@ __all__ = [
     "save_state",
     "scipy_method",
     "update_rnn",
+    "value_and_grad",
     "zeroth_order",
     "zo_adam",
     "zo_lstm",
