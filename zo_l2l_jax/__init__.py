@@ -6,8 +6,10 @@ from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.user import meta_train
 from zo_l2l_jax.minimization import (
+    LeastSquaresResult,
     MinimizeResult,
     Real,
+    least_squares,
     load_state,
     minimize,
     save_state,
@@ -26,6 +28,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AttackResult",
     "InputError",
+    "LeastSquaresResult",
     "MetaTrainResult",
     "MinimizeResult",
     "Optimizer",
@@ -33,6 +36,7 @@ __all__ = [
     "Sampler",
     "attack",
     "guided_es",
+    "least_squares",
     "load_state",
     "meta_train",
     "minimize",

@@ -1,6 +1,8 @@
 import concurrent.futures
 import itertools
 import multiprocessing
+import subprocess
+import sys
 import threading
 
 import jax
@@ -106,6 +108,38 @@ def test_a_forked_pool_runs_numpy_and_refuses_jax_rather_than_hang():
         for fun in (eager_jax, jitted_jax):
             with pytest.raises(zo.InputError, match="spawn"):
                 zo.minimize(fun, START, max_evals=40, executor=pool)
+
+
+@pytest.mark.filterwarnings("ignore:os.fork")
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="No fork here.")
+def test_a_forked_pool_that_has_been_used_before_refuses_jax_too():
+    """In a process of its own, which has not yet run `minimize`, and which a hang cannot stall."""
+    program = """
+import concurrent.futures, multiprocessing, signal, jax, numpy as np
+def fun(x):
+    signal.alarm(60)
+    return float(jax.numpy.tanh(x).sum())
+def used_pool():
+    pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    pool.submit(abs, 1).result()
+    return pool
+jax.numpy.ones(2).sum().block_until_ready()
+before_import = used_pool()
+import zo_l2l_jax as zo
+for pool in (before_import, used_pool()):
+    try:
+        zo.minimize(fun, np.ones(2), executor=pool, optimizer=zo.zo_sgd(1), max_evals=1)
+    except zo.InputError as error:
+        print(error)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).count("spawn") == 2
+
+
+def test_threads_keep_the_callers_64_bit_mode():
+    fun = Recorded(lambda x: jax.numpy.sum(x))
+    with jax.enable_x64(), concurrent.futures.ThreadPoolExecutor(1) as executor:
+        zo.minimize(fun, START, max_evals=3, executor=executor)
+    assert {value.dtype.name for value in fun.values} == {"float64"}
 
 
 def test_an_objective_may_overwrite_its_argument():

@@ -14,6 +14,7 @@ from flax import struct
 from zo_l2l_jax.core.bounds import read_bounds
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.forms import lists_as_arrays, spread_over, whole_number
+from zo_l2l_jax.core.losses import Loss, read_loss
 from zo_l2l_jax.core.norms import NORMS, Norm, norm_named
 from zo_l2l_jax.core.threat import Threat, grid_spacing
 from zo_l2l_jax.core.trees import PyTree, flatten, is_traced
@@ -32,6 +33,10 @@ def _number(name: str, value: Any, least: float = 0) -> float:
     if not (isinstance(value, numbers.Real) or is_array) or not least <= value < math.inf:
         raise InputError(f"{name} is {value!r:.60}. Give one finite number of at least {least}.")
     return float(value)
+
+
+def _positive(name: str, value: Any) -> float:
+    return _number(name, _lengths(name, value))
 
 
 def _lengths(name: str, value: Any) -> Any:
@@ -72,6 +77,8 @@ class Options:
       workers: how many points can be evaluated side by side.
       num_residuals: how many residuals a point is answered with, in place of one value.
       jacobian: what their Jacobian is expected to be at the start. All zeros say nothing.
+      loss: the name of the loss of each residual, as in SciPy.
+      f_scale: the size from which a robust loss treats a residual as an outlier.
       norm: measures an attack's distortion.
       epsilon: the most distortion that counts as a success.
       levels: how many evenly spaced values a query may take, or 0 for any.
@@ -85,6 +92,8 @@ class Options:
     workers: int | None = _option(whole_number, static=True)
     num_residuals: int | None = _option(whole_number, static=True)
     jacobian: Any = _option()
+    loss: str | None = _option(read_loss, static=True)
+    f_scale: Any = _option(_positive)
     norm: Norm | None = _option(lambda _, name: norm_named(name))
     epsilon: Any = _option(_number)
     levels: int | None = _option(functools.partial(whole_number, least=2), static=True)
@@ -108,6 +117,10 @@ class Options:
     def budget(self) -> Any:
         """`max_evals`, or its default."""
         return DEFAULT_MAX_EVALS if self.max_evals is None else self.max_evals
+
+    def residual_loss(self) -> Loss:
+        """`loss` and `f_scale`, by default the plain sum of squares."""
+        return Loss(self.loss or "linear", 1.0 if self.f_scale is None else self.f_scale)
 
     def threat(self, usual_norm: str) -> Threat:
         """What an attack may do, in the norm of that name unless another was given."""

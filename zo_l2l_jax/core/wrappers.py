@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer, Verdict, with_x
 from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.trees import PyTree
+from zo_l2l_jax.core.values import read_values
 
 
 def within_bounds(optimizer: Optimizer, options: Options) -> Optimizer:
@@ -43,3 +45,18 @@ def within_bounds(optimizer: Optimizer, options: Options) -> Optimizer:
         tell=lambda *args, **kwargs: inside(optimizer.tell(*args, **kwargs)),
         verdict=verdict,
     )
+
+
+def with_loss(optimizer: Optimizer, options: Options) -> Optimizer:
+    """Makes an optimizer that is told residuals minimize a robust loss, if the options name one."""
+    loss = options.residual_loss()
+    if loss.name == "linear":
+        return optimizer
+
+    def tell(state: Any, residuals: Any) -> Any:
+        if options.num_residuals is None:
+            raise InputError("A loss applies to residuals. Give num_residuals too, or drop it.")
+        rows = read_values(residuals, (optimizer.num_points, options.num_residuals))
+        return optimizer.tell(state, loss.transform(rows))
+
+    return dataclasses.replace(optimizer, tell=tell)

@@ -11,16 +11,19 @@ _FEW_VARIABLES = 40
 # Up to here a quadratic step still takes only milliseconds, and suits a scarce budget.
 _SOME_VARIABLES = 64
 _SCARCE = 10  # Evaluations for each variable.
+_MOST_FITTED = 200  # A model of each residual saves so many evaluations that it is worth its time.
 _LARGEST_BATCH = 20
 
 _shipped = functools.cache(pretrained)  # Each file is read once.
 
 
-def default_optimizer(dimension: int, max_evals: int) -> Optimizer:
-    return _shipped(default_name(dimension, max_evals))
+def default_optimizer(dimension: int, max_evals: int, has_residuals: bool) -> Optimizer:
+    return _shipped(default_name(dimension, max_evals, has_residuals))
 
 
-def default_name(dimension: int, max_evals: int) -> str:
+def default_name(dimension: int, max_evals: int, has_residuals: bool = False) -> str:
+    if has_residuals and dimension <= _MOST_FITTED:
+        return "quadratic"
     is_scarce = dimension <= _SOME_VARIABLES and max_evals <= _SCARCE * dimension
     return "quadratic" if dimension <= _FEW_VARIABLES or is_scarce else "general"
 

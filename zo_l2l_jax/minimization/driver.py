@@ -1,28 +1,29 @@
 """`minimize`: checks the arguments, picks a kind of run, and decides when it stops."""
 
 import concurrent.futures
-import dataclasses
 import math
 import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.forms import whole_number
-from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
+from zo_l2l_jax.core.optimizer import Optimizer, PyTree, check_pairing
 from zo_l2l_jax.core.options import DEFAULT_MAX_EVALS, Options
 from zo_l2l_jax.minimization import series
 from zo_l2l_jax.minimization.choice import default_optimizer, default_workers
 from zo_l2l_jax.minimization.compiled_run import CompiledRun
 from zo_l2l_jax.minimization.host_run import HostRun
 from zo_l2l_jax.minimization.job import Minimization
-from zo_l2l_jax.minimization.objective import Objective
+from zo_l2l_jax.minimization.ledger import Ledger
+from zo_l2l_jax.minimization.objective import NumberReader, Objective, Reader
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
-from zo_l2l_jax.minimization.space import make_space, reachable_tol
+from zo_l2l_jax.minimization.space import Space, make_space, reachable_tol
 from zo_l2l_jax.minimization.variables import Logs, holds_jax_arrays, starts_of
 
 # The evaluations that may pass before the first finite value.
@@ -60,6 +61,7 @@ def minimize(
       fun: maps a point in the form of `x0` to a number. It may return NaN or an infinity where
         it is undefined.
       x0: the start: a number, a list of numbers, an array, a pytree of these, or a Series.
+        Any leaf may be a `Real`, which has bounds and a scale of its own.
       max_evals: the most points to evaluate. The run ends sooner if it converges.
       optimizer: any `Optimizer`. By default `pretrained("quadratic")` for up to a few dozen
         variables, and `pretrained("general")` for more.
@@ -92,25 +94,135 @@ def minimize(
       >>> result.x.round(6), result.stop_reason
       (array([1., 1.]), 'converged')
     """
-    _check_arguments(fun, target, callback, executor)
-    given = Options.read(tol=tol, workers=workers)
-    max_evals, seed = whole_number("max_evals", max_evals, 1), whole_number("seed", seed, 0)
-    if executor is not None and (compiled or batched):
-        raise InputError(
-            "An executor evaluates single points. Drop compiled=True and batched=True."
-        )
-    if compiled is None:
-        compiled = holds_jax_arrays(x0) and executor is None
-    target = -math.inf if target is None else float(target)
-    labelled = None
-    if series.is_series(x0):
-        bounds = series.aligned(bounds, x0, "bounds")
-        step_size = series.aligned(step_size, x0, "step_size")
-        fun = labelled = series.Labelled(fun, x0.index, wants_arrays=compiled)
-        x0 = x0.infer_objects().to_numpy()
+    return Driver(**locals(), reader=NumberReader()).solve()
 
-    dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(x0)))
-    optimizer = default_optimizer(dimension, max_evals) if optimizer is None else optimizer
+
+class Driver:
+    """One call of `minimize`, which describes the arguments."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        *,
+        reader: Reader,
+        max_evals: int,
+        optimizer: Optimizer | None,
+        bounds: Any,
+        step_size: Any,
+        seed: int,
+        target: float | None,
+        callback: Callback | None,
+        progress: bool,
+        batched: bool,
+        pass_key: bool,
+        executor: concurrent.futures.Executor | None,
+        compiled: bool | None,
+        tol: float | None,
+        workers: int | None,
+    ) -> None:
+        _check_arguments(fun, target, callback, executor)
+        if executor is not None and (compiled or batched):
+            raise InputError(
+                "An executor evaluates single points. Drop compiled=True and batched=True."
+            )
+        given, key = (
+            Options.read(tol=tol, workers=workers),
+            jax.random.key(whole_number("seed", seed, 0)),
+        )
+        if compiled is None:
+            compiled = holds_jax_arrays(x0) and executor is None
+        self.max_evals, self.is_compiled = whole_number("max_evals", max_evals), compiled
+        self.callback, self.progress, self.labelled = callback, progress, None
+        if series.is_series(x0):
+            bounds = series.aligned(bounds, x0, "bounds")
+            step_size = series.aligned(step_size, x0, "step_size")
+            fun = self.labelled = series.Labelled(fun, x0.index, wants_arrays=compiled)
+            x0 = x0.tolist() if x0.dtype == object else x0.to_numpy()
+
+        self.dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(x0)))
+        if optimizer is None:
+            optimizer = default_optimizer(self.dimension, self.max_evals, bool(reader.shape))
+        space, options = _coordinates(optimizer, x0, bounds, step_size, compiled)
+        options |= Options(
+            float(self.max_evals),
+            tol=reachable_tol(
+                optimizer, given.tol, space.resolution(options.step_size is not None)
+            ),
+            workers=given.workers or default_workers(self.dimension, executor, batched),
+            # The run applies the loss, and corrects the number of residuals once it is known.
+            num_residuals=1 if reader.shape and optimizer.needs.takes_residuals else None,
+            loss=reader.loss and "linear",
+        )
+        job = Minimization(optimizer, options, key, space.origin)
+        self.num_points = job.optimizer.num_points
+        objective = Objective(
+            fun, reader, batched, jax.random.fold_in(key, 2**31) if pass_key else None
+        )
+        self.ledger = Ledger(space, reader.loss, -math.inf if target is None else float(target))
+        self.run = (
+            CompiledRun(job, objective, self.ledger, stepwise=callback is not None)
+            if compiled
+            else HostRun(job, objective, self.ledger, executor)
+        )
+
+    def solve(self) -> Any:
+        try:
+            reason = self.search()
+        except KeyboardInterrupt:
+            if self.ledger.tally.fun == math.inf:
+                raise
+            reason = "interrupted"
+        except Exception as error:
+            attach_result(self.result("error"), error)
+            raise
+        return self.result(reason)
+
+    def allowance(self) -> int:
+        """How many evaluations the search may make before it asks again. At 0 it ends."""
+        return self.max_evals - self.ledger.nfev
+
+    def search(self) -> StopReason:
+        ledger = self.ledger
+        with tqdm(total=self.max_evals, unit="eval", disable=not self.progress) as bar:
+            for _ in self.run.advance(self.allowance):
+                lowest = float(ledger.tally.fun)
+                is_hopeless = ledger.has_converged or ledger.nfev >= min(self.max_evals, _PATIENCE)
+                if lowest == math.inf and is_hopeless:
+                    raise NoFiniteValue(
+                        f"The function gave NaN or infinity at all {ledger.nfev} points tried, x0 "
+                        "among them. Check it and its data, or start where it is finite."
+                    )
+                if self.progress:
+                    bar.set_postfix(best=lowest, refresh=False)
+                    bar.update(ledger.nfev - bar.n)
+                asked_to_stop = self.callback and _asks_to_stop(self.callback, self.result(None))
+                if lowest <= ledger.target:
+                    return "target"
+                if asked_to_stop:
+                    return "callback"
+                if ledger.has_converged:
+                    return "converged"
+        return "diverged" if self.allowance() else "max_evals"
+
+    def result(self, reason: StopReason | None) -> MinimizeResult:
+        ledger = self.ledger
+        best = ledger.favourite or ledger.tally
+        counts = ledger.nfev, ledger.nit, int(ledger.tally.num_nonfinite)
+        return MinimizeResult(
+            self.for_user(best.x), float(best.fun), *counts, reason, ledger.is_noisy, ledger.history
+        )
+
+    def for_user(self, x: PyTree) -> PyTree:
+        """A copy, which a callback may change, in the form in which the objective takes it."""
+        x = jax.tree.map(jnp.array if self.is_compiled else lambda leaf: np.array(leaf)[()], x)
+        return self.labelled.label(x) if self.labelled else x
+
+
+def _coordinates(
+    optimizer: Optimizer, x0: Any, bounds: Any, step_size: Any, compiled: bool
+) -> tuple[Space, Options]:
+    """The space that `optimizer` works in, and its step size and bounds there."""
     check_pairing(
         optimizer, "minimize", ("values",), "zo.pretrained('general') or zo.zo_adam(0.01)"
     )
@@ -121,81 +233,13 @@ def minimize(
         raise InputError("This optimizer has bounds of its own. Give the bounds only once.")
     bounds = own.bounds if bounds is None else bounds
     step_size = own.step_size if step_size is None else step_size
+    # A step size or a learning rate speaks of the variables as they are, as do learned scales.
+    logs: Logs = "guessed" if step_size is None and needs.variables != "scaled" else "declared"
+    logs, centred = "never" if needs.variables == "raw" else logs, needs.variables == "centred"
     with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not compiled)):
-        centred, logs = needs.variables == "centred", _logs(needs.variables, step_size)
         space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred, logs=logs)
-    key = jax.random.key(seed)
-    objective = Objective(fun, batched, jax.random.fold_in(key, 2**31) if pass_key else None)
-    # The space holds the step size, which is 1 in the optimizer's coordinates.
-    has_steps = step_size is not None or centred
-    options = Options(
-        float(max_evals),
-        step_size=1.0 if has_steps else None,
-        bounds=space.optimizer_bounds(),
-        tol=reachable_tol(optimizer, given.tol, space.resolution(has_steps)),
-        workers=given.workers or default_workers(dimension, executor, batched),
-    )
-    job = Minimization(optimizer, options, key, space.origin)
-    run: CompiledRun | HostRun
-    if compiled:
-        run = CompiledRun(job, objective, space, target, stepwise=callback is not None)
-    else:
-        run = HostRun(job, objective, space, target, executor)
-
-    def for_user(result: MinimizeResult, reason: StopReason | None = None) -> MinimizeResult:
-        x = jax.tree.map(lambda leaf: leaf.copy(), result.x)  # A callback may change it.
-        return dataclasses.replace(
-            result, x=labelled.label(x) if labelled else x, stop_reason=reason
-        )
-
-    watch = None if callback is None else lambda result: callback(for_user(result))
-    try:
-        reason = _run_until_stopped(run, max_evals, target, watch, progress)
-    except KeyboardInterrupt:
-        if run.result.fun == math.inf:
-            raise
-        reason = "interrupted"
-    except Exception as error:
-        attach_result(for_user(run.result, "error"), error)
-        raise
-    return for_user(run.result, reason)
-
-
-def _logs(coordinates: str, step_size: Any) -> Logs:
-    """A step size or a learning rate speaks of the variables as they are, as do learned scales."""
-    if coordinates == "raw":
-        return "never"
-    return "guessed" if step_size is None and coordinates != "scaled" else "declared"
-
-
-def _run_until_stopped(
-    run: CompiledRun | HostRun,
-    max_evals: int,
-    target: float,
-    callback: Callback | None,
-    progress: bool,
-) -> StopReason:
-    with tqdm(total=max_evals, unit="eval", disable=not progress) as bar:
-        for result in run.advance(max_evals):
-            is_hopeless = run.has_converged or result.nfev >= min(max_evals, _PATIENCE)
-            if result.fun == math.inf and is_hopeless:
-                raise NoFiniteValue(
-                    f"fun gave NaN or infinity at all {result.nfev} points tried, x0 among them. "
-                    "Check fun, or start where it is finite."
-                )
-            if progress:
-                bar.set_postfix(best=result.fun, refresh=False)
-                bar.update(result.nfev - bar.n)
-            asked_to_stop = callback is not None and _asks_to_stop(callback, result)
-            if result.fun <= target:
-                return "target"
-            if asked_to_stop:
-                return "callback"
-            if run.has_converged:
-                return "converged"
-            if result.nfev == max_evals:
-                return "max_evals"
-    return "diverged"
+    unit = None if step_size is None and not centred else 1.0
+    return space, Options(step_size=unit, bounds=space.optimizer_bounds())
 
 
 def _asks_to_stop(callback: Callback, result: MinimizeResult) -> bool:
@@ -209,7 +253,7 @@ def attach_result(result: MinimizeResult, error: BaseException) -> None:
     vars(error)["minimize_result"] = result
     if result.fun < math.inf:
         error.add_note(
-            f"minimize had reached {result.fun:g} in {result.nfev} evaluations. The best point is "
+            f"The run had reached {result.fun:g} in {result.nfev} evaluations. The best point is "
             "in this exception's `minimize_result.x`."
         )
 

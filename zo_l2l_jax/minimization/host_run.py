@@ -2,104 +2,109 @@
 
 import concurrent.futures
 import math
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 from zo_l2l_jax.core.loops import host_loop
-from zo_l2l_jax.core.optimizer import PyTree, Verdict
-from zo_l2l_jax.minimization import evaluation
+from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.minimization.evaluation import Batch
 from zo_l2l_jax.minimization.job import Minimization
+from zo_l2l_jax.minimization.ledger import Ledger
 from zo_l2l_jax.minimization.objective import Objective
-from zo_l2l_jax.minimization.result import History, MinimizeResult, Tally
-from zo_l2l_jax.minimization.space import Space
 
 _FLOAT32_RANGE = 1e30  # With room to spare.
 _SHORT_RUN = 3e6  # Evaluations times variables.
 
 
+class _ShapeLearned(Exception):
+    """The first finite outputs do not have the shape for which the optimizer was prepared."""
+
+
 class HostRun:
-    """Evaluates one batch at a time. `result` is up to date even after an exception."""
+    """Evaluates one batch at a time."""
 
     def __init__(
         self,
         job: Minimization,
         objective: Objective,
-        space: Space,
-        target: float,
+        ledger: Ledger,
         executor: concurrent.futures.Executor | None,
     ) -> None:
-        self._job, self._objective, self._space = job, objective, space
-        self._target, self._executor = target, executor
-        self._size = job.optimizer.num_points
-        self._tally, self._value_unit = Tally(space.start, math.inf, 0), 1.0
-        self._history, self._favourite = History(), cast(tuple[PyTree, float] | None, None)
-        self.result = self._tally.as_result(self._history, 0)
-        self.has_converged = False
+        self._job, self._objective, self._ledger = job, objective, ledger
+        self._executor, self._value_unit = executor, 1.0
+        self.batch_size = job.optimizer.num_points
+        # The outputs of each batch until one was finite, and those still to be told again.
+        self._first_outputs: dict[bytes, np.ndarray] = {}
+        self._replay: dict[bytes, np.ndarray] = {}
 
-    def advance(self, max_evals: int) -> Iterator[MinimizeResult]:
-        """Yields the result after each batch, until the run cannot go on."""
+    def advance(self, allowance: Callable[[], int]) -> Iterator[None]:
+        """Yields after each batch, while the run can go on and `allowance` permits evaluations."""
+        callers_mode, is_exact = jax.enable_x64.value, self._job.given.needs.values == "exact"
 
         def answer(batches: dict[None, PyTree]) -> list[np.ndarray]:
-            count = min(max_evals - self.result.nfev, self._size)
             with jax.enable_x64(callers_mode):
-                values = self._evaluate(batches[None], count)
-            return [values if wants_float64 else self._for_float32(values)]
+                outputs = self._outputs(jax.tree.map(np.asarray, batches[None]), allowance())
+            if not self._job.takes(outputs.shape[1:]):
+                raise _ShapeLearned
+            feedback = self._job.feedback(outputs, self._ledger.loss)
+            return [feedback if is_exact else self._for_float32(feedback)]
 
-        callers_mode, wants_float64 = jax.enable_x64.value, self._job.given.needs.values == "exact"
-        work = max_evals * sum(leaf.size for leaf in jax.tree.leaves(self._space.start))
-        steps = host_loop([(None, self._job)], answer, hastily=work <= _SHORT_RUN)
-        while True:
-            with jax.enable_x64(callers_mode or wants_float64):
-                progress = next(steps, None)
-            if progress is None:
-                return
-            self._heed(progress.report)
-            yield self.result
+        size = sum(leaf.size for leaf in jax.tree.leaves(self._job.origin))
+        hastily = self._job.options.budget * size <= _SHORT_RUN
+        steps = host_loop([(None, self._job)], answer, hastily=hastily)
+        while allowance():
+            before = self._ledger.nit
+            try:
+                with jax.enable_x64(callers_mode or is_exact):
+                    progress = next(steps, None)
+                if progress is None:
+                    return
+                self._ledger.heed(progress.report)
+            except _ShapeLearned:  # Begin again, with the answers that have been paid for.
+                self._job = self._job.taking(self._objective.reader.shape)
+                steps = host_loop([(None, self._job)], answer, hastily=hastily)
+                self._replay = self._first_outputs
+            if self._ledger.nit > before:
+                yield
 
-    def _heed(self, verdict: Verdict) -> None:
-        self.has_converged = bool(verdict.has_converged)
-        if verdict.is_noisy and self._tally.fun > self._target:
-            x = self._space.to_user(
-                jax.tree.map(lambda leaf: np.asarray(leaf)[None], verdict.x), np
-            )
-            self._favourite = jax.tree.map(lambda leaf: leaf[0], x), float(verdict.fun)
-        elif self._favourite is None:
-            return
-        else:
-            self._favourite = None
-        self.result = self._tally.as_result(self._history, self.result.nit, self._favourite)
-
-    def _evaluate(self, asked: PyTree, count: int) -> np.ndarray:
-        """The values of the first `count` points, and NaN for those that were not evaluated."""
-        points = self._space.to_user(jax.tree.map(lambda leaf: np.asarray(leaf)[:count], asked), np)
-        first = self.result.nfev
+    def evaluate(self, points: PyTree, until: float = -math.inf) -> np.ndarray:
+        """The outputs at a batch of the user's points. A value of `until` leaves the rest NaN."""
+        objective, first = self._objective, self._ledger.nfev
 
         def arguments(row: int) -> tuple[Any, ...]:
             # A copy, since an objective may change or keep its argument.
             x = jax.tree.map(lambda leaf: leaf[row].copy(), points)
-            return self._objective.arguments(x, first + row)
+            return objective.arguments(x, first + row)
 
-        batch = evaluation.Batch(self._objective.fun, arguments, count)
-        values = np.full(self._size, np.nan)
+        batch = Batch(objective.fun, arguments, len(jax.tree.leaves(points)[0]), objective.reader)
         try:
-            if self._objective.batched:
-                copies = jax.tree.map(np.copy, points)
-                batch.evaluate_together(*self._objective.arguments(copies, first))
+            if objective.batched:
+                batch.evaluate_together(*objective.arguments(jax.tree.map(np.copy, points), first))
             elif self._executor is None:
-                batch.evaluate_in_turn(until=self._target)
+                batch.evaluate_in_turn(until)
             else:
                 batch.evaluate_through(self._executor)
         finally:
-            if rows := list(batch.values):
-                values[rows] = list(batch.values.values())
-                evaluated = jax.tree.map(lambda leaf: leaf[rows], points)
-                self._tally = self._tally.counting(evaluated, values[rows])
-            self._history.extend(values[: batch.begun])
-            self.result = self._tally.as_result(self._history, self.result.nit + 1, self._favourite)
-        return values
+            self._ledger.record(points, batch.values, batch.begun)
+        rows = (batch.values.get(row, np.nan) for row in range(batch.count))
+        return np.stack([np.broadcast_to(row, objective.reader.shape) for row in rows])
+
+    def _outputs(self, asked: PyTree, allowed: int) -> np.ndarray:
+        """The outputs at the optimizer's points, with NaN for those beyond the `allowed` number."""
+        ledger, key = self._ledger, b""
+        if (is_early := ledger.tally.fun == math.inf) or self._replay:
+            key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(asked))
+        if (known := self._replay.pop(key, None)) is None:
+            points = ledger.space.to_user(jax.tree.map(lambda leaf: leaf[:allowed], asked), np)
+            known = self.evaluate(points, until=ledger.target)
+            if is_early and self._job.options.num_residuals:
+                self._first_outputs[key] = known
+        outputs = np.full((self.batch_size, *self._objective.reader.shape), np.nan)
+        outputs[: len(known)] = known
+        return outputs
 
     def _for_float32(self, values: np.ndarray) -> np.ndarray:
         """Prepares float64 values for float32, as far as the optimizer's rule allows."""

@@ -1,17 +1,18 @@
 """Any optimizer at work on a function, kept inside the bounds and away from non-finite values."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from flax import struct
 
-from zo_l2l_jax.core.optimizer import Optimizer, PyTree, Verdict
+from zo_l2l_jax.core.losses import Loss
+from zo_l2l_jax.core.optimizer import Optimizer, PyTree, Verdict, with_x
 from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.step import Job, Run
+from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.core.values import worst_for_nonfinite
-from zo_l2l_jax.core.wrappers import with_x
 
 
 @struct.dataclass
@@ -29,6 +30,21 @@ class Minimization(Job):
 
     def start(self) -> Run:
         return Run(self.optimizer.init(self.key, self.origin))
+
+    def takes(self, shape: tuple[int, ...]) -> bool:
+        """Whether the optimizer is prepared for outputs of this shape, or is told only values."""
+        return self.options.num_residuals in (None, *shape)
+
+    def taking(self, shape: tuple[int, ...]) -> "Minimization":
+        if self.takes(shape):
+            return self
+        return dataclasses.replace(self, options=self.options | Options(num_residuals=shape[0]))
+
+    def feedback(self, outputs: Any, loss: Loss | None) -> Any:
+        """What the optimizer is told of a batch of outputs."""
+        if loss is None:
+            return outputs
+        return loss.transform(outputs) if self.options.num_residuals else loss.total(outputs)
 
     def review(self, before: Run, after: Run, report: Any) -> Verdict | None:
         return self.optimizer.verdict(after.state)
@@ -59,8 +75,8 @@ def _confined(optimizer: Optimizer, bounds: Any) -> Optimizer:
         if needs_help:
             # Where nothing is finite there is no slope to climb back on.
             is_finite = jnp.isfinite(values[0])
-            x = optax.tree.where(is_finite, x, last_finite)
-            last_finite = optax.tree.where(is_finite, state.inner.x, last_finite)
+            x = select(is_finite, x, last_finite)
+            last_finite = select(is_finite, state.inner.x, last_finite)
         inner = with_x(inner, x if bounds is None else jax.tree.map(jnp.clip, x, *bounds))
         return _ConfinedState(*optimizer.ask(inner), last_finite)
 

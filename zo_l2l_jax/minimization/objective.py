@@ -1,12 +1,58 @@
-"""The user's function, and how it is to be called."""
+"""The user's function: how it is called, and how what it returns is read."""
 
+import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
+import numpy as np
 
-from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.losses import Loss
+from zo_l2l_jax.core.trees import PyTree
+
+
+class Reader(Protocol):
+    """Turns what a function returns into an output of `shape`, whose value `loss` gives, if any."""
+
+    shape: tuple[int, ...]
+    loss: Loss | None
+
+    def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
+        """An array of shape `batch + shape`, in NumPy's float64 unless it is traced."""
+
+
+class NumberReader(Reader):
+    """For a function that returns its value."""
+
+    shape, loss = (), None
+
+    def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
+        array = real_array(returned, "fun")
+        if array.size != math.prod(batch):
+            raise InputError(
+                f"fun returned shape {array.shape} for {math.prod(batch)} point(s). Return one "
+                "real number for each point, with batched=True only if fun takes a batch. For "
+                "residuals, use least_squares."
+            )
+        return array.reshape(batch)
+
+
+def values_of(outputs: Any, loss: Loss | None) -> Any:
+    return outputs if loss is None else loss.total(outputs)
+
+
+def real_array(returned: Any, name: str) -> Any:
+    """NumPy alone would read None as NaN and "1" as 1, and drop an imaginary part or a mask."""
+    with contextlib.suppress(TypeError, ValueError):
+        array = returned if isinstance(returned, jax.core.Tracer) else np.asarray(returned)
+        if returned is not None and array.dtype.kind not in "cSU":
+            if isinstance(array, jax.core.Tracer):
+                return array
+            return np.where(np.ma.getmask(returned), np.nan, array.astype(np.float64))
+    raise InputError(f"{name} returned {returned!r:.60}, where one real number or more belongs.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,6 +60,7 @@ class Objective:
     """`key` is None unless `fun` takes a PRNG key after the point."""
 
     fun: Callable[..., Any]
+    reader: Reader
     batched: bool
     key: jax.Array | None
 

@@ -2,13 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
-import jax
 import numpy as np
 
 from zo_l2l_jax.core.optimizer import PyTree
-from zo_l2l_jax.core.values import keep_best, namespace
 
 StopReason = Literal[
     "converged", "max_evals", "target", "callback", "interrupted", "error", "diverged"
@@ -57,47 +55,3 @@ class MinimizeResult:
     def message(self) -> str:
         """`stop_reason` as a sentence."""
         return _MESSAGES[self.stop_reason]
-
-
-class Tally(NamedTuple):
-    """The best point so far, its value, and the count of non-finite ones, in NumPy or JAX."""
-
-    x: PyTree
-    fun: Any
-    num_nonfinite: Any
-
-    def counting(self, points: PyTree, values: Any) -> "Tally":
-        missing = (~namespace(values).isfinite(values)).sum(dtype="int32")
-        return Tally(*keep_best(self.x, self.fun, points, values), self.num_nonfinite + missing)
-
-    def as_result(
-        self, history: "History", nit: int, favourite: tuple[PyTree, Any] | None = None
-    ) -> MinimizeResult:
-        """`favourite` is the point and the value that a noisy run returns in place of the best."""
-        x, fun = favourite or (self.x, self.fun)
-        return MinimizeResult(
-            jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf[()], x),
-            float(fun),
-            len(history.lowest),
-            nit,
-            int(self.num_nonfinite),
-            is_noisy=favourite is not None,
-            history=history.lowest,
-        )
-
-
-class History:
-    """`lowest` holds the lowest finite value after each evaluation. Growing it copies rarely."""
-
-    def __init__(self) -> None:
-        self._room = self.lowest = np.empty(0)
-
-    def extend(self, values: np.ndarray) -> None:
-        start, end = len(self.lowest), len(self.lowest) + len(values)
-        if end > len(self._room):
-            self._room = np.resize(self._room, 2 * end)
-        before = self.lowest[-1] if start else np.inf
-        finite = np.where(np.isfinite(values), values, np.inf)
-        self._room[start:end] = np.minimum(np.minimum.accumulate(finite), before)
-        self.lowest = self._room[:end]
-        self.lowest.flags.writeable = False

@@ -1,0 +1,92 @@
+"""Reading the residuals that a function returns, in any pytree, as one vector."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.losses import Loss
+from zo_l2l_jax.core.trees import PyTree, is_traced
+from zo_l2l_jax.minimization.objective import Reader, real_array
+
+
+class ResidualReader(Reader):
+    """Learns the form of the residuals from the first that are finite, and holds all others to it.
+
+    Attributes:
+      loss: what turns a vector of residuals into a value.
+      shape: that of the vector. Until the form is known it is (1,), which holds a failure's NaN.
+    """
+
+    loss: Loss
+
+    def __init__(self, loss: Loss | None = None) -> None:
+        self.loss, self.shape = loss or Loss(), (1,)
+        self._form: tuple[Any, list[tuple[int, ...]]] | None = None
+        self._labellers: list[Callable[[np.ndarray], Any]] = []
+
+    def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
+        """An array of shape `batch + shape`. A failed call may return any shape, with a NaN."""
+        given, structure = jax.tree.flatten(returned, is_leaf=_is_leaf)
+        leaves = [real_array(leaf, "residuals") for leaf in given]
+        if not any(leaf.size for leaf in leaves):
+            raise InputError(f"residuals returned {returned!r:.60}. Return at least one number.")
+        failure, is_concrete = np.full(batch + self.shape, np.nan), not is_traced(leaves)
+        if is_concrete and not any(np.isfinite(leaf).any() for leaf in leaves):
+            return failure
+        # A list as long as the batch may hold a row for each point, or a part of every row.
+        is_ambiguous = self._form is None and type(returned) is list and batch == (len(given),)
+        if is_ambiguous or any(leaf.shape[: len(batch)] != batch for leaf in leaves):
+            raise InputError(
+                f"residuals returned {jax.tree.unflatten(structure, map(np.shape, leaves))!r:.200} "
+                f"as the shape for {batch[0]} points. With batched=True, return an array with a "
+                "row for each point, as numpy.stack makes, or a tuple or a dictionary of such."
+            )
+        parts = [leaf.reshape(*batch, leaf.size // math.prod(batch)) for leaf in leaves]
+        rows = (np if is_concrete else jnp).concatenate(parts, axis=-1)
+        if is_concrete and not np.isfinite(rows).all(axis=-1).any():
+            return failure
+        form = (structure, [leaf.shape[len(batch) :] for leaf in leaves])
+        if self._form is None:
+            self._form, self.shape = form, rows.shape[-1:]
+            self._labellers = [_labeller(None if batch else leaf) for leaf in given]
+        if form != self._form:
+            old, new = (jax.tree.unflatten(*each) for each in (self._form, form))
+            raise InputError(
+                f"The shape of the residuals changed from {old!r:.200} to {new!r:.200}. Return the "
+                "same residuals at every point, or NaN where that is not possible."
+            )
+        return rows
+
+    def unflatten(self, vector: Any) -> PyTree:
+        """Undoes `read`. Returns None while the form is not known."""
+        if self._form is None:
+            return None
+        structure, shapes = self._form
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        leaves = (
+            label(vector[end - math.prod(shape) : end].reshape(shape))
+            for label, shape, end in zip(self._labellers, shapes, ends, strict=True)
+        )
+        return jax.tree.unflatten(structure, leaves)
+
+
+def _is_leaf(node: Any) -> bool:
+    """A list of numbers is one array, as in `x0`. None is a leaf, so that it can be refused."""
+    is_sequence = type(node) in (list, tuple)
+    return node is None or (is_sequence and all(isinstance(x, numbers.Number) for x in node))
+
+
+def _labeller(leaf: Any) -> Callable[[np.ndarray], Any]:
+    """Gives an array the labels of `leaf`, if that is a Series or a DataFrame."""
+    if hasattr(leaf, "axes") and hasattr(leaf, "iloc"):
+        return functools.partial(
+            type(leaf), **dict(zip(("index", "columns"), leaf.axes, strict=False))
+        )
+    return lambda array: array[()]
