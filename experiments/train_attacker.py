@@ -1,4 +1,7 @@
-"""Meta-trains the learned attacker: `python -m experiments.train_attacker --config=attacker`."""
+"""Meta-trains the minimum-distortion attacker.
+
+python -m experiments.train_attacker --config=attacker
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,12 +12,12 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.core.network import Params
 from zo_l2l_jax.core.norms import NORMS
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.step import full_precision
-from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.data import load_dataset
-from zo_l2l_jax.meta import attacker as meta
-from zo_l2l_jax.optimizers.attack.min_distortion.network import Params
+from zo_l2l_jax.meta.attack import min_distortion as meta
 from zo_l2l_jax.optimizers.attack.min_distortion.search import init_params
 from zo_l2l_jax.runtime.workdir import Workdir
 
@@ -33,10 +36,10 @@ class _State(NamedTuple):
 
 
 class _Task(NamedTuple):
-    """One data set's share of the work. Both arenas hold images of its training split."""
+    """One data set's share of the work. Both parts hold images of its training split."""
 
-    training: meta.Arena
-    validation: meta.Arena
+    training: meta.Targets
+    validation: meta.Targets
     curriculum: meta.Curriculum
 
 
@@ -116,8 +119,8 @@ def _load_task(config: ConfigDict, name: str) -> _Task:
     validation_victim = find_victim(config.victims_dir, part.validation_victim)
     images = jnp.asarray(load_dataset(name, "train", source=part.source, folder=part.dir).images)
     return _Task(
-        meta.Arena(victims, images[: -part.num_validation_images]),
-        meta.Arena((validation_victim,), images[-part.num_validation_images :]),
+        meta.Targets(victims, images[: -part.num_validation_images]),
+        meta.Targets((validation_victim,), images[-part.num_validation_images :]),
         meta.Curriculum(config.window, part.durations, config.l1_share, config.eight_bit_share),
     )
 
@@ -128,12 +131,12 @@ def _validate(params: Params, tasks: dict[str, _Task], steps: tuple[int, ...]) -
     for name, task in tasks.items():
         (victim,), images = task.validation
         for norm in ("l1", "l2"):
-            threat = Threat(NORMS[norm], 1 / 255)
+            options = Options(norm=NORMS[norm], levels=256)
             least = _least_distortions(
-                params, threat, victim, images, jax.random.key(0), max(steps)
+                params, options, victim, images, jax.random.key(0), max(steps)
             )
             # A failure counts as changing every value as much as possible.
-            least = np.minimum(least, threat.norm.measure(jnp.ones(images.shape[1:])))
+            least = np.minimum(least, NORMS[norm].measure(jnp.ones(images.shape[1:])))
             for step in steps:
                 metrics[f"{name}/{norm}/{step}"] = _geometric_mean(least[:, step - 1])
     return metrics | {"score": _geometric_mean(np.array(list(metrics.values())))}

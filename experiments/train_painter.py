@@ -1,4 +1,4 @@
-"""Trains the attacker for a given radius against ResNet-18.
+"""Trains the fixed-radius attacker against ResNet-18.
 
 python -m experiments.train_painter --config=painter --config.photos_dir=PHOTOS
 """
@@ -12,8 +12,9 @@ import optax
 from ml_collections import ConfigDict
 from PIL import Image
 
-from zo_l2l_jax.meta.painter import palette_gradient
-from zo_l2l_jax.optimizers.attack.fixed_radius.network import Params, init_network
+from zo_l2l_jax.core.network import Params
+from zo_l2l_jax.meta.attack.fixed_radius import texture_gradient
+from zo_l2l_jax.optimizers.attack.fixed_radius.network import init_network
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import load_photos
@@ -48,7 +49,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     def advance(state: State, index: int) -> tuple[State, Metrics]:
         rng, reaches = np.random.default_rng([config.seed, index]), []
         for _ in range(config.updates_per_round):
-            gradient, reach = palette_gradient(
+            gradient, reach = texture_gradient(
                 state[0],
                 jax.random.key(rng.integers(2**31)),
                 jax.device_put(_draw_crop(rng, photos, config.crop)),

@@ -1,4 +1,4 @@
-"""Trains the probes of the attacker by labels, on digits, small pictures and photographs.
+"""Trains the probes of the boundary walk, on digits, small pictures and photographs.
 
 python -m experiments.train_walker --config=walker --config.photos_dir=PHOTOS
 """
@@ -10,11 +10,11 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.core.network import Params
 from zo_l2l_jax.data import load_dataset
-from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
+from zo_l2l_jax.meta.attack.boundary_walk import boundary_normals, probe_loss
 from zo_l2l_jax.models.hub import load_hub_model
-from zo_l2l_jax.optimizers.attack.boundary_walk.network import Params, init_network
-from zo_l2l_jax.optimizers.attack.boundary_walk.sketch import init_sketcher
+from zo_l2l_jax.optimizers.attack.boundary_walk import gradient_prior, network
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import find_victim, load_photos
@@ -31,13 +31,13 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     require_positive(config, "num_images", "batch_size", "num_photos", "width", "num_probes")
     require_positive(config, "num_rounds", "updates_per_round", "learning_rate")
     require_positive(config, "sketch.num_images", "sketch.num_rounds")
-    examples, for_sketches = _load_examples(config)
+    examples, for_prior = _load_examples(config)
     key = jax.random.key(config.seed)
 
-    params = init_network(key, config.width)
+    params = network.init_network(key, config.width)
     first = _train(config, workdir, "walker", params, examples, config.num_rounds)
-    params = first.state[0] | {"sketch": init_sketcher(key)}
-    examples |= for_sketches
+    params = first.state[0] | {gradient_prior.WEIGHTS: gradient_prior.init_network(key)}
+    examples |= for_prior
     second = _train(config, workdir, "sketch", params, examples, config.sketch.num_rounds)
     write_weights(workdir, "walker.safetensors", second.state[0], kind="walker")
     workdir.write_results({"history": first.history, "sketch_history": second.history})

@@ -20,7 +20,6 @@ from benchmarks.attack import attack_problems
 from benchmarks.attack.attack_white_box import fast_minimum_norm
 from benchmarks.attack.hub_victims import hub_victim
 from benchmarks.attack.label_peers import SIZES, Finished, Meter, kept, run_peer, tuned_size
-from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import walker
 
 
 class Study(NamedTuple):
@@ -87,7 +86,7 @@ def run_ours(name: str, predict: Any, meter: Meter, study: Study, index: int) ->
             norm="linf" if study.epsilon else "l2",
             epsilon=study.epsilon,
             first_index=index,
-            optimizer=walker(None) if name == "hand-set" else None,
+            optimizer=zo.pretrained("boundary_walk", learned=False) if name == "hand-set" else None,
         )
     return meter.outcome()
 

@@ -24,7 +24,6 @@ from benchmarks.attack.attack_metrics import distortion_ratio, success_rate
 from benchmarks.attack.attack_problems import Problems
 from benchmarks.attack.attack_white_box import fast_minimum_norm
 from zo_l2l_jax.core.files import local_path, write_atomically
-from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
 from zo_l2l_jax.runtime import plot_style as style
 from zo_l2l_jax.runtime.program import one_line_errors
 
@@ -117,7 +116,7 @@ def _black_box(name: str, contest: Contest, weights: str) -> Callable[[peers.Met
         return functools.partial(peers.square, radius=contest.radius)
     if name == "diagonal CMA-ES":
         return functools.partial(peers.diagonal_cma, sigma=contest.cma[0], weight=contest.cma[1])
-    optimizer = learned_attacker(None) if name == "hand-set" else zo.pretrained(weights)
+    optimizer = zo.pretrained(weights, learned=name != "hand-set")
     return functools.partial(peers.ours, optimizer=optimizer, eight_bit="uint8" in name)
 
 

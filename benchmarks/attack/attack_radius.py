@@ -22,7 +22,6 @@ from benchmarks.attack.hub_victims import hub_victim
 from benchmarks.attack.referee import Goal, Referee, ours, square
 from zo_l2l_jax.core.files import write_atomically
 from zo_l2l_jax.models.hub import load_hub_model
-from zo_l2l_jax.optimizers.attack.fixed_radius.optimizer import painter
 
 FORMAT_VERSION = 1
 _SURROGATE = "hf:timm/resnet18.a1_in1k"
@@ -60,7 +59,7 @@ def make_attack(name: str, study: Study) -> Callable[[Referee, int], Any]:
     if name == "square":
         return functools.partial(square, first_share=study.first_share)
     if name in ("painter", "hand-set"):
-        optimizer = zo.pretrained("painter") if name == "painter" else painter(None)
+        optimizer = zo.pretrained("fixed_radius", learned=name == "painter")
         return functools.partial(ours, optimizer=optimizer)
     if name == "useless-surrogate":
         return functools.partial(ours, surrogate=_random_linear_model(study))

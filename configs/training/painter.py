@@ -1,10 +1,10 @@
-"""Training of the attacker for a given radius: `experiments.train_painter`."""
+"""Training of the fixed-radius attacker: `experiments.train_painter`."""
 
 from ml_collections import ConfigDict
 
 
 def get_config() -> ConfigDict:
-    """The run that made `pretrained("painter")`."""
+    """The run that made `pretrained("fixed_radius")`."""
     config = ConfigDict()
     config.seed = 0
     config.model = "timm/resnet18.a1_in1k"

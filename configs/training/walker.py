@@ -1,10 +1,10 @@
-"""Training of the attacker by labels: `experiments.train_walker`."""
+"""Training of the boundary walk: `experiments.train_walker`."""
 
 from ml_collections import ConfigDict
 
 
 def get_config() -> ConfigDict:
-    """The run that made `pretrained("walker")`."""
+    """The run that made `pretrained("boundary_walk")`."""
     config = ConfigDict()
     config.seed = 0
     # Holds <name>/victim.safetensors for a victim that is not shipped; see attacker_victims.py.
@@ -25,6 +25,6 @@ def get_config() -> ConfigDict:
     config.num_rounds = 20
     config.updates_per_round = 40
     config.learning_rate = 0.01
-    # A second stage adds the sketches. They need a better classifier than the waves do.
+    # A second stage adds the gradient prior. It needs a better classifier than the waves do.
     config.sketch = {"victim": "cifar10_c", "num_images": 4000, "num_rounds": 50}
     return config

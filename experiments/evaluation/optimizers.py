@@ -6,7 +6,7 @@ import optax
 from ml_collections import ConfigDict
 
 import zo_l2l_jax as zo
-from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import min_distortion_attacker
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.trajectory import Recipe
 
@@ -57,7 +57,7 @@ def make_recipe(config: ConfigDict, name: str, dimension: int, **changes: Any) -
     if name == ATTACKER and "attack" in config:
         _, params, settings = optimizer_weights(config.weights.attacker, "attacker")
         return Recipe.of(
-            learned_attacker, params=params, **{**settings, "norm": config.attack.norm}
+            min_distortion_attacker, params=params, **{**settings, "norm": config.attack.norm}
         )
     if name not in _BASELINES | _LEARNED:
         known = ", ".join([*_BASELINES, *_LEARNED, *[ATTACKER] * ("attack" in config)])

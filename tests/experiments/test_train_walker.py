@@ -3,7 +3,6 @@ import numpy as np
 import zo_l2l_jax as zo
 from experiments import train_walker
 from experiments.runtime.config import load_config
-from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import walker
 from zo_l2l_jax.runtime.program import run_in
 from zo_l2l_jax.runtime.workdir import Workdir
 
@@ -27,4 +26,5 @@ def test_a_short_run_learns_what_a_model_reads_and_writes_weights(tmp_path, monk
         images = pictures[[0] * 4]
         return zo.attack(predict, images, max_queries=150, optimizer=optimizer).distortion.mean()
 
-    assert least(zo.pretrained(tmp_path / "walker.safetensors")) < 0.85 * least(walker(None))
+    path = tmp_path / "walker.safetensors"
+    assert least(zo.pretrained(path)) < 0.85 * least(zo.pretrained(path, learned=False))

@@ -10,11 +10,11 @@ import skimage.data
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.meta.attack.boundary_walk import boundary_normals, probe_loss
 from zo_l2l_jax.meta.evolution import rehearse
-from zo_l2l_jax.meta.walker import boundary_normals, probe_loss
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.optimizers.attack.min_distortion import search
-from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
+from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import min_distortion_attacker
 from zo_l2l_jax.optimizers.minimize.general import network
 from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.paper.lstm import init_lstm
@@ -31,7 +31,7 @@ KINDS = {
 
 
 def test_no_kind_of_weights_is_left_out():
-    """Those of the painter and the quadratic optimizer are tested beside their other parts."""
+    """Those of the fixed-radius attacker and the quadratic one are tested beside their parts."""
     others = sorted(name for name, kind in KINDS.items() if kind != "zo_lstm")
     assert others == ["attack", "general", "painter", "quadratic", "walker"]
 
@@ -81,7 +81,7 @@ def test_the_attacker_gets_nearer_than_its_hand_set_rules_in_a_few_steps():
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(None, 0))
     def least(params, key):
-        attacker = learned_attacker(params, norm="l2")
+        attacker = min_distortion_attacker(params, norm="l2")
 
         def step(state, _):
             points, state = attacker.ask(state)
@@ -97,7 +97,7 @@ def test_the_attacker_gets_nearer_than_its_hand_set_rules_in_a_few_steps():
     assert least(shipped, keys).mean() < 0.97 * least(untrained, keys).mean()
 
 
-def test_the_walker_gets_nearer_than_its_hand_set_probes():
+def test_the_boundary_walk_gets_nearer_than_its_hand_set_probes():
     """The boundary is linear in fine detail near the middle, as that of a small CNN mostly is."""
     random = np.random.default_rng(0)
     grain = random.normal(size=(17, 17))
@@ -114,7 +114,7 @@ def test_the_walker_gets_nearer_than_its_hand_set_probes():
     assert least(None).mean() < 0.7 * least(zo.pretrained("walker", learned=False)).mean()
 
 
-def test_the_walkers_sketches_suit_a_classifier_that_they_were_not_trained_on():
+def test_the_gradient_prior_suits_a_classifier_that_it_was_not_trained_on():
     crops = [photo[:256:8, :256:8] for photo in (skimage.data.chelsea(), skimage.data.coffee())]
     pictures = np.stack(crops) / np.float32(255)
     normals = boundary_normals(load_victim("cifar10"), pictures)

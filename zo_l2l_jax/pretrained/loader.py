@@ -8,10 +8,10 @@ from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.optimizer import Optimizer
-from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import walker
-from zo_l2l_jax.optimizers.attack.fixed_radius.optimizer import painter
-from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
-from zo_l2l_jax.optimizers.attack.tabular.optimizer import trimmer
+from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import boundary_walk_attacker
+from zo_l2l_jax.optimizers.attack.fixed_radius.optimizer import fixed_radius_attacker
+from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import min_distortion_attacker
+from zo_l2l_jax.optimizers.attack.tabular.optimizer import tabular_attacker
 from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
 from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
@@ -44,13 +44,13 @@ def specialized_optimizer(
 
 _FACTORIES: dict[str | None, Any] = {
     "zo_lstm": zo_lstm,
-    "attacker": learned_attacker,
-    "painter": painter,
-    "walker": walker,
+    "attacker": min_distortion_attacker,
+    "painter": fixed_radius_attacker,
+    "walker": boundary_walk_attacker,
     "general": general_optimizer,
     "quadratic": quadratic_optimizer,
     "specialized": specialized_optimizer,
-    "tabular": trimmer,
+    "tabular": tabular_attacker,
 }
 # The shipped files keep the names under which they were released.
 _FILES = {"min_distortion": "attack", "fixed_radius": "painter", "boundary_walk": "walker"}
@@ -93,9 +93,7 @@ def build_optimizer(kind: str | None, params: Any, settings: dict[str, Any]) -> 
     known = _options_of(kind) | (_options_of(settings["base"]) if kind == "specialized" else set())
     if unknown := sorted(set(settings) - known):
         raise InputError(_no_such_option(unknown[0], known - {"base"}))
-    factory = _FACTORIES[kind]
-    has_weights = "params" in inspect.signature(factory).parameters
-    return factory(params, **settings) if has_weights else factory(**settings)
+    return _FACTORIES[kind](params, **settings)
 
 
 def _with_usual_names(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The painter's parts, against closed forms."""
+"""The fixed-radius attacker's parts, against closed forms."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attack.fixed_radius import belief as beliefs
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball, draw_dither
 from zo_l2l_jax.optimizers.attack.fixed_radius.network import init_network
-from zo_l2l_jax.optimizers.attack.fixed_radius.palette import mix_palette
+from zo_l2l_jax.optimizers.attack.fixed_radius.textures import make_textures
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 
 
@@ -29,7 +29,7 @@ def test_a_query_is_allowed_and_spends_the_radius(norm, radius, spacing):
     assert (abs(255 * query - np.rint(255 * query)).max() < 1e-3) == bool(spacing)
 
 
-def test_the_belief_is_the_exact_posterior_and_rates_strokes_by_it():
+def test_the_belief_is_the_exact_posterior_and_rates_moves_by_it():
     rng = np.random.default_rng(0)
     belief = beliefs.prior_belief((2, 3), jnp.array([[1.0, -0.4], [-0.4, 1.0]]), is_picture=True)
     prior = np.kron(belief.cells, belief.textures).astype(float)
@@ -43,12 +43,12 @@ def test_the_belief_is_the_exact_posterior_and_rates_strokes_by_it():
     mean, covariance = gain @ rises, prior - gain @ rows @ prior
     np.testing.assert_allclose(belief.mean.ravel(), mean, atol=1e-4)
 
-    coat, (removed, added) = rng.random((6, 2), np.float32), rng.random((2, 1, 6), np.float32)
-    step = (np.outer(added, [0, 1]) - removed.T * coat).ravel()
+    amounts, (removed, added) = rng.random((6, 2), np.float32), rng.random((2, 1, 6), np.float32)
+    step = (np.outer(added, [0, 1]) - removed.T * amounts).ravel()
     scale = belief.surprise[0] / belief.surprise[1]
     deviation = np.sqrt(scale * step @ (covariance + 0.3 * prior) @ step)
     falls = np.maximum(-rng.normal(step @ mean, deviation, 400_000), 0)
-    gains = jax.jit(beliefs.expected_gains)(belief, coat, beliefs.Strokes(removed, added))
+    gains = jax.jit(beliefs.expected_improvement)(belief, amounts, beliefs.Moves(removed, added))
     assert gains[0, 1] == pytest.approx(falls.mean(), rel=0.02)
 
 
@@ -60,7 +60,7 @@ def test_the_shipped_network_has_learned_to_wash_out_edges():
     blurring = np.sign(np.round(neighbours - picture, 4))
 
     def agreement(params):
-        textures = np.sign(jax.jit(mix_palette)(params, jax.random.key(0), picture))
+        textures = np.sign(jax.jit(make_textures)(params, jax.random.key(0), picture))
         return np.sum(textures * blurring, axis=(1, 2, 3)) / np.abs(blurring).sum()
 
     assert agreement(optimizer_weights("painter").params).max() > 0.25
@@ -69,7 +69,7 @@ def test_the_shipped_network_has_learned_to_wash_out_edges():
 
 
 def test_runs_by_ask_and_tell_and_survives_an_answer_that_is_no_number():
-    optimizer = zo.pretrained("painter", norm="linf", epsilon=0.1)
+    optimizer = zo.pretrained("fixed_radius", norm="linf", epsilon=0.1)
     signs = np.float32([1, -1, -1, 1, -1, 1]).reshape(1, 6, 1)
 
     def step(state, index):
@@ -85,4 +85,4 @@ def test_runs_by_ask_and_tell_and_survives_an_answer_that_is_no_number():
 
 def test_refuses_to_run_without_a_radius():
     with pytest.raises(zo.InputError, match="epsilon"):
-        zo.pretrained("painter").init(jax.random.key(0), np.zeros((4, 4, 1)))
+        zo.pretrained("fixed_radius").init(jax.random.key(0), np.zeros((4, 4, 1)))

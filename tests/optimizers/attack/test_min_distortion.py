@@ -6,7 +6,6 @@ import scipy.optimize
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.optimizers.attack.min_distortion import estimator
-from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import learned_attacker
 from zo_l2l_jax.optimizers.attack.min_distortion.random_words import random_words
 
 
@@ -61,7 +60,7 @@ def test_l2_attack_finds_the_nearest_boundary_rather_than_the_runner_up(linear_m
     clean, weights, offsets = linear_model
     distances = offsets / np.linalg.norm(weights.reshape(-1, 12), axis=0)
     assert distances.argmin() == 4
-    attacker = zo.pretrained("attack", norm="l2") if learned else learned_attacker(None, norm="l2")
+    attacker = zo.pretrained("min_distortion", norm="l2", learned=learned)
     _, (points, fooled) = _runner(attacker, 150)(*linear_model)
     assert _least(points, fooled, clean, 2) < 1.05 * distances.min()
 
@@ -111,13 +110,9 @@ def test_any_image_shape_and_number_of_rivals_keeps_the_state_alike(shape, colum
     assert jax.eval_shape(attacker.tell, asked, np.ones((attacker.num_points, *columns))) == state
 
 
-def test_bad_arguments_are_named():
-    attacker, key = learned_attacker(None), jax.random.key(0)
-    with pytest.raises(zo.InputError, match="norm"):
-        zo.pretrained("attack", norm="l0")
-    with pytest.raises(zo.InputError, match="levels"):
-        zo.pretrained("attack", levels=1)
-    with pytest.raises(zo.InputError, match="H x W x C"):
-        attacker.init(key, np.zeros(5))
-    with pytest.raises(zo.InputError, match="one row for each"):
-        attacker.tell(jax.jit(attacker.init)(key, np.zeros((2, 2, 1))), np.zeros(42))
+def test_margins_that_are_no_numbers_do_not_end_the_search(linear_model, eight_bit_attack):
+    clean, weights, offsets = linear_model
+    masked = np.where(np.arange(12) < 6, offsets, np.float32([np.inf, np.nan] * 6))
+    state, (points, _) = eight_bit_attack(clean, weights, masked)
+    assert np.isfinite(points).all()
+    assert abs(offsets[4] + np.sum((state.x - clean) * weights[..., 4])) < 0.1 * offsets[4]

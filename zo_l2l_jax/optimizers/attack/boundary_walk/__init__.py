@@ -1,1 +1,4 @@
-"""The walker: an attack on images that is told only whether each query fooled the model."""
+"""The attack on images that is told only whether each query fooled the model.
+
+Its constants were tuned on 40 images each of MNIST and CIFAR-10, against the shipped victims.
+"""

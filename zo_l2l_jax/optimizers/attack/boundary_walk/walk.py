@@ -10,28 +10,35 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.migration import Saved, renamed
 from zo_l2l_jax.core.threat import Threat
-from zo_l2l_jax.optimizers.attack.boundary_walk.rays import change_along, direction_of, rms
+from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.attack.boundary_walk.directions import change_along, direction_of
+from zo_l2l_jax.optimizers.attack.images import rms
 
+# A step turns the direction by _RATE / sqrt(steps + _DELAY), times _LAST_RATE at the budget's end.
 _RATE, _DELAY, _LAST_RATE = 1.4, 10, 0.3
 _WIDTH, _WIDEST = 8.0, 0.8  # Of a probe: in turns of one step, and beside the direction.
-_TRACKING, _HURRY, _LONGEST_STRIDE = 1.0, 2.0, 0.2
-_HARDNESS = 4.0  # The direction's size. Under L-infinity it says how many values are at the radius.
-_PATIENCE, _ASTRAY = 12, 1.3
+# The radius's logarithm moves by the squared turn: faster after a run of equal answers, to a limit.
+_ACCELERATION, _LONGEST_STRIDE = 2.0, 0.2
+_MEMORY, _NEWEST = 0.85, 0.15  # The weights in the running mean of the answers.
+# The size to which the direction tends. Under L-infinity it sets how many values reach the radius.
+_SIZE, _SIZE_RATE = 4.0, 0.03
+# A walk is lost after so many misses in a row, at so many times the best radius.
+_LOST_MISSES, _LOST_RADIUS = 12, 1.3
+_BACKOFF, _RECOVERY = 0.6, 1.005  # Factors on the damping: when it is lost, and at other steps.
 
 
 class Walk(NamedTuple):
     direction: jax.Array
     radius: jax.Array
     steps: jax.Array
-    lean: jax.Array  # The recent answers' mean, from -1 for misses to 1.
+    balance: jax.Array  # The recent answers' mean, from -1 for misses to 1.
     misses: jax.Array  # In a row.
-    boldness: jax.Array  # Below 1 after the walk has lost the boundary.
+    damping: jax.Array  # A factor on probes and turns, below 1 after the walk was lost.
 
-
-def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` for pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    def migrate_saved(self, saved: Saved) -> Saved:
+        return renamed(saved, lean="balance", boldness="damping")
 
 
 def start_at(change: jax.Array, threat: Threat) -> Walk:
@@ -43,7 +50,7 @@ def start_at(change: jax.Array, threat: Threat) -> Walk:
 
 def propose(walk: Walk, probe: jax.Array, left: Any, clean: jax.Array, threat: Threat) -> jax.Array:
     """The next change to try. `left` is the share of the budget that remains."""
-    width = walk.boldness * jnp.minimum(_WIDTH * _rate(walk, left), _WIDEST)
+    width = walk.damping * jnp.minimum(_WIDTH * _rate(walk, left), _WIDEST)
     radius = walk.radius if threat.radius is None else jnp.maximum(walk.radius, threat.radius)
     return change_along(walk.direction + width * rms(walk.direction) * probe, radius, clean, threat)
 
@@ -51,24 +58,24 @@ def propose(walk: Walk, probe: jax.Array, left: Any, clean: jax.Array, threat: T
 def advance(
     walk: Walk, probe: jax.Array, fooled: Any, left: Any, best: jax.Array, threat: Threat
 ) -> Walk:
-    """Takes in an answer. A walk that has gone astray returns to the `best` change so far."""
+    """Takes in an answer. A walk that is lost returns to the `best` change so far."""
     sign, rate, size = jnp.where(fooled, 1.0, -1.0), _rate(walk, left), rms(walk.direction)
     # A run of equal answers says that the radius is wrong, and little about the probes.
-    direction = walk.direction + walk.boldness * rate * size * (sign - walk.lean) * probe
-    direction *= (size + 0.03 * (_HARDNESS - size)) / rms(direction)
-    lean = 0.85 * walk.lean + 0.15 * sign
-    stride = jnp.minimum(_TRACKING * rate**2 * jnp.exp(_HURRY * lean**2), _LONGEST_STRIDE)
+    direction = walk.direction + walk.damping * rate * size * (sign - walk.balance) * probe
+    direction *= (size + _SIZE_RATE * (_SIZE - size)) / rms(direction)
+    balance = _MEMORY * walk.balance + _NEWEST * sign
+    stride = jnp.minimum(rate**2 * jnp.exp(_ACCELERATION * balance**2), _LONGEST_STRIDE)
     onward = Walk(
         direction,
         walk.radius * jnp.exp(-sign * stride),
         walk.steps + 1,
-        lean,
+        balance,
         jnp.where(fooled, 0, walk.misses + 1),
-        jnp.minimum(1.005 * walk.boldness, 1),
+        jnp.minimum(_RECOVERY * walk.damping, 1),
     )
-    back = start_at(best, threat)._replace(steps=onward.steps, boldness=0.6 * walk.boldness)
-    is_lost = (onward.misses >= _PATIENCE) & (onward.radius > _ASTRAY * back.radius)
-    return choose(is_lost, back, onward)
+    back = start_at(best, threat)._replace(steps=onward.steps, damping=_BACKOFF * walk.damping)
+    is_lost = (onward.misses >= _LOST_MISSES) & (onward.radius > _LOST_RADIUS * back.radius)
+    return select(is_lost, back, onward)
 
 
 def _rate(walk: Walk, left: Any) -> jax.Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.norms import TINY, LInfinity
+from zo_l2l_jax.core.sharding import vary_like
 from zo_l2l_jax.core.threat import Threat
 
 _BISECTIONS = 12
@@ -64,7 +65,8 @@ class Ball(NamedTuple):
             size = rounded(1.0, jnp.minimum(room, reach))
         else:
             steps = 0.5 ** jnp.arange(_BISECTIONS, dtype=jnp.float32)
-            size = rounded(jax.lax.scan(widen, jnp.float32(0), steps)[0], room)
+            scale, _ = jax.lax.scan(widen, vary_like(jnp.float32(0), (self, change)), steps)
+            size = rounded(scale, room)
         return jnp.clip(self.clean + jnp.sign(change) * size, 0, 1)
 
 

@@ -1,17 +1,15 @@
 """The network that looks at a picture and draws the textures to try on it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Params = dict[str, Any]
+from zo_l2l_jax.core.network import Params
+from zo_l2l_jax.optimizers.attack.images import LEAST_CONTRAST, convolve
 
 # Odd, so that no texture can lock on to the strides of the network that it is trained against.
 TILE = 23
-_DETAIL = 5
-_LEAST_CONTRAST = 2 / 255
+_DETAIL = 5  # The side of the first filters, and of the window in which contrast is measured.
 
 
 def gratings(count: int, channels: int) -> np.ndarray:
@@ -60,20 +58,15 @@ def draw_textures(params: Params, key: jax.Array, picture: jax.Array) -> jax.Arr
     height, width, _ = picture.shape
     padded = jnp.pad(picture - 0.5, [(_DETAIL // 2,) * 2] * 2 + [(0, 0)], "edge")
     variance = _local_mean(padded**2) - _local_mean(padded) ** 2
-    contrast = jnp.sqrt(jnp.maximum(variance.mean(-1, keepdims=True), 0) + _LEAST_CONTRAST**2)
+    contrast = jnp.sqrt(jnp.maximum(variance.mean(-1, keepdims=True), 0) + LEAST_CONTRAST**2)
     filters = params["detail"] - params["detail"].mean(axis=(0, 1))
-    detail = _convolve(padded, filters, "VALID") / contrast
+    detail = convolve(picture - 0.5, filters, "edge") / contrast
     tone = jnp.concatenate([4 * picture - 2, jnp.log(contrast) + 3], axis=-1)
     hidden = jax.nn.relu(detail + tone @ params["tone"])
-    hidden = jax.nn.relu(_convolve(hidden, params["context"], "SAME") + params["context_bias"])
+    hidden = jax.nn.relu(convolve(hidden, params["context"]) + params["context_bias"])
     drawn = jnp.concatenate([detail, hidden], axis=-1) @ params["output"]
     drawn = drawn.reshape(height, width, -1, 3).transpose(2, 0, 1, 3)
     return jnp.tanh(drawn + 2 * repeat_tiles(params["tiles"], key, height, width))
-
-
-def _convolve(maps: jax.Array, filters: jax.Array, padding: str) -> jax.Array:
-    layout = ("NHWC", "HWIO", "NHWC")
-    return jax.lax.conv_general_dilated(maps[None], filters, (1, 1), padding, None, None, layout)[0]
 
 
 def _local_mean(padded: jax.Array) -> jax.Array:

@@ -1,1 +1,1 @@
-"""The learned attacker, which seeks the least distortion from class scores."""
+"""The attacker that seeks the least distortion from class scores."""

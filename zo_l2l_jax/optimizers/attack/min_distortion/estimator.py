@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core import linalg
 from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.core.threat import Threat
-from zo_l2l_jax.optimizers.attack.min_distortion.geometry import cell_size
 from zo_l2l_jax.optimizers.attack.min_distortion.random_words import random_words
 
 NUM_PROBES = 20  # At most 31: the bits of one random word are a value's signs.
@@ -19,6 +19,7 @@ PATTERNS = ((1, False), (1, True), (2, False), (3, True))
 
 # All probes lie equally far from the centre, so curvature adds much the same error to each.
 _SHARED_NOISE = 0.2
+_MOST_CELLS = 56  # Along a side. A few thousand queries cannot resolve more.
 
 
 class Belief(NamedTuple):
@@ -33,6 +34,11 @@ class Belief(NamedTuple):
     gradients: jax.Array
     doubt: jax.Array
     surprise: jax.Array
+
+
+def cell_size(shape: tuple[int, ...]) -> int:
+    """The side, in pixels, of the finest detail that is probed in a C x H x W image."""
+    return max(1, round(min(shape[-2:]) / _MOST_CELLS))
 
 
 def draw_queries(
@@ -111,7 +117,7 @@ def observe(
         gram = weighted @ moves.T
         signal = jnp.trace(gram) / count + 1e-12
         identity = jnp.eye(count, dtype=gram.dtype)
-        inverse = jnp.linalg.inv(gram / signal + noise * identity + _SHARED_NOISE) / signal
+        inverse = linalg.inverse(gram / signal + noise * identity + _SHARED_NOISE) / signal
         gain = inverse @ weighted
         residuals = differences - moves @ gradients.T
         gradients += residuals.T @ gain

@@ -1,17 +1,16 @@
 """The attacker's two small networks, and what they see of a search."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.network import Params, init_kernels, perceptron, soft_clip
 from zo_l2l_jax.core.threat import room
-from zo_l2l_jax.optimizers.attack.min_distortion.geometry import blur, unit_rms
-
-Params = dict[str, Any]
+from zo_l2l_jax.optimizers.attack.images import box_blur, unit_rms
+from zo_l2l_jax.optimizers.attack.min_distortion.estimator import cell_size
 
 NUM_MAPS = 16
 NUM_SCALARS = 10
+_OUTPUT_LIMIT = 3.0
 
 
 def value_features(
@@ -22,10 +21,11 @@ def value_features(
     All are of order 1, whatever the scale of the scores or the size of the image.
     """
     descent, moved = _squash(-unit_rms(gradient)), _squash(unit_rms(perturbation))
+    cell = cell_size(clean.shape)
     sharp = jnp.stack([descent, moved, clean, jnp.abs(descent), jnp.abs(moved)])
-    near_descent, near_moved, near_clean, near_slope, near_change = blur(sharp)
+    near_descent, near_moved, near_clean, near_slope, near_change = box_blur(sharp, cell)
     detail = 4.0 * (clean - near_clean)
-    wide_slope, wide_detail = blur(jnp.stack([near_slope, jnp.abs(detail)]), spread=2)
+    wide_slope, wide_detail = box_blur(jnp.stack([near_slope, jnp.abs(detail)]), 2 * cell)
     across_channels = jnp.broadcast_to(descent.mean(0, keepdims=True), clean.shape)
     return jnp.stack(
         [
@@ -55,21 +55,12 @@ def _squash(values: jax.Array) -> jax.Array:
 
 def init_network(key: jax.Array, width: int, num_maps: int, num_scalars: int) -> Params:
     """Returns a network with this many output maps and scalars, all zero at first."""
-    shapes = {
-        "context": (2 * width, NUM_SCALARS + NUM_MAPS),
-        "first": (width, NUM_MAPS),
-        "second": (width, width),
-        "shifts": (2 * width, 2 * width),
-    }
-    draw = jax.nn.initializers.lecun_normal(in_axis=1, out_axis=0)
-    keys = jax.random.split(key, len(shapes))
-    params = {n: draw(k, s) for k, (n, s) in zip(keys, shapes.items(), strict=True)}
-    return params | {
-        "shifts": 0.3 * params["shifts"],
-        "context_bias": jnp.zeros(2 * width),
-        "maps": jnp.zeros((num_maps, width)),
-        "scalars": jnp.zeros((num_scalars, 2 * width)),
-    }
+    keys, sizes = jax.random.split(key, 4), (NUM_MAPS, width, width, num_maps)
+    first, second, maps = init_kernels(keys[1:3], sizes, features_first=True)
+    sizes = (NUM_SCALARS + NUM_MAPS, 2 * width, 2 * width, num_scalars)
+    context, shifts, scalars = init_kernels(keys[::3], sizes, features_first=True)
+    of_search = {"context": context, "context_bias": jnp.zeros(2 * width), "scalars": scalars}
+    return of_search | {"shifts": 0.3 * shifts, "first": first, "second": second, "maps": maps}
 
 
 def apply_network(
@@ -83,17 +74,12 @@ def apply_network(
       scalars: NUM_SCALARS features of the whole search.
 
     Returns:
-      The output maps and the output scalars, all softly bounded by 3.
+      The output maps and the output scalars, all softly bounded.
     """
-    hidden = maps.reshape(NUM_MAPS, -1)
-    summary = jnp.concatenate([scalars, hidden.mean(axis=1)])
+    values = maps.reshape(NUM_MAPS, -1)
+    summary = jnp.concatenate([scalars, values.mean(axis=1)])
     context = jnp.tanh(params["context"] @ summary + params["context_bias"])
-    first_bias, second_bias = (params["shifts"] @ context).reshape(2, -1, 1)
-    hidden = jax.nn.relu(params["first"] @ hidden + first_bias)
-    hidden = jax.nn.relu(params["second"] @ hidden + second_bias)
-    outputs = (params["maps"] @ hidden).reshape(-1, *maps.shape[1:])
-    return _bound(outputs), _bound(params["scalars"] @ context)
-
-
-def _bound(values: jax.Array) -> jax.Array:
-    return 3.0 * jnp.tanh(values / 3.0)
+    biases = (params["shifts"] @ context).reshape(2, -1, 1)
+    layers = [(params["first"], biases[0]), (params["second"], biases[1]), (params["maps"], None)]
+    maps = perceptron(values, layers, jax.nn.relu, features_first=True).reshape(-1, *maps.shape[1:])
+    return soft_clip(maps, _OUTPUT_LIMIT), soft_clip(params["scalars"] @ context, _OUTPUT_LIMIT)

@@ -1,33 +1,35 @@
-"""The learned attacker: a score-based search for the least distorted adversarial image.
+"""The minimum-distortion attacker's ask and tell, and its restarts. `search.py` has one search."""
 
-This file holds the ask/tell interface and the schedule of searches; one search is in
-`search.py`. See docs/least-distortion.md for the design.
-"""
-
-import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.compilation import memoized
-from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Needs, Optimizer, configured
-from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.migration import with_own_x
+from zo_l2l_jax.core.network import Params
+from zo_l2l_jax.core.optimizer import Needs
 from zo_l2l_jax.core.threat import Threat
-from zo_l2l_jax.optimizers.attack.min_distortion import search as attacker_search
+from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.attack.attacker import Attacker, factory
 from zo_l2l_jax.optimizers.attack.min_distortion.estimator import NUM_PROBES
-from zo_l2l_jax.optimizers.attack.min_distortion.network import Params
-from zo_l2l_jax.optimizers.attack.min_distortion.search import Probes, Rivals, Search
+from zo_l2l_jax.optimizers.attack.min_distortion.search import (
+    Probes,
+    Rivals,
+    Search,
+    move,
+    probe,
+    start_search,
+)
 
 _NUM_RIVALS = 9  # Gradients are kept for this many classes, those nearest at the start.
 _NUM_SEARCHES = 4
+# A search has so many steps on up to so many values, and twice as many if it has not succeeded.
+_SEARCH_STEPS, _SEARCH_SIZE = 25, 1000
+_GRADIENT_KEPT = 0.5  # The share of its estimates that a search hands on to the next.
 _NO_RECORD = 1e30  # Not infinity, so that a state can be checked for being finite.
 
-T = TypeVar("T")
 
-
-class AttackerState(NamedTuple):
+class State(NamedTuple):
     """The state of an attack on one image.
 
     Attributes:
@@ -54,56 +56,46 @@ class AttackerState(NamedTuple):
     best_record: jax.Array
     num_ended: jax.Array
 
-
-@memoized
-def learned_attacker(
-    params: Params | None,
-    *,
-    max_evals: int | None = None,
-    norm: str | None = None,
-    levels: int | None = None,
-) -> Optimizer:
-    """An optimizer that is told margins, and minimises the distortion by itself.
-
-    `init(key, x0)` takes the clean image, H x W x C in [0, 1], and `ask` returns images
-    in that box. `tell(state, margins)` takes the true class's logit minus each rival's,
-    of shape (num_points, rivals) or (num_points,); a negative one is a success.
-
-    Args:
-      params: meta-trained weights, or None for the same design with hand-set constants.
-      max_evals: the queries to plan for. This search is the same for any number.
-      norm: the distortion to minimise. By default the one that `attack` is given, else "l1".
-      levels: the number of evenly spaced values that a query may take, such as 256,
-        or None for any value in [0, 1]. `attack` takes it from the images.
-    """
-    options = Options.read(max_evals=max_evals, norm=norm, levels=levels)
-    return configured(functools.partial(_build, params), Needs(feedback="margins"), options)
+    migrate_saved = with_own_x
 
 
-def _build(params: Params | None, options: Options) -> Optimizer:
-    return against(params, options.threat("l1"))
+class MinDistortion(Attacker):
+    """Seeks the least distortion by margins. Its search is the same for any budget and radius."""
+
+    needs = Needs(feedback="margins")
+    usual_norm = "l1"
+    num_points = NUM_PROBES + 1
+
+    def init(self, key: jax.Array, clean: jax.Array) -> State:
+        return init(key, clean)
+
+    def ask(self, state: State) -> tuple[jax.Array, State]:
+        queries, state = ask(self.params, self.threat, state)
+        queries = self.domain.snap(queries)
+        probes = state.probes._replace(images=jnp.moveaxis(queries, -1, 1))
+        return queries, state._replace(probes=probes)
+
+    def tell(self, state: State, margins: jax.Array) -> State:
+        margins = _made_finite(margins)
+        distortion = self.threat.norm.measure(state.probes.images[0] - state.clean)
+        record = jnp.minimum(state.record, jnp.where(margins[0].min() < 0, distortion, _NO_RECORD))
+        state = continue_search(self.params, self.threat, state._replace(record=record), margins)
+        state = select(_search_is_over(state), _next_search(state, margins.shape[1]), state)
+        centre = jnp.clip(state.clean + state.search.perturbation, 0.0, 1.0)
+        return state._replace(x=jnp.moveaxis(centre, 0, -1))
 
 
-def against(params: Params | None, threat: Threat) -> Optimizer:
-    """The attacker under a threat whose numbers may all be traced."""
-    asking, telling = (functools.partial(half, params, threat) for half in (ask, tell))
-    return Optimizer(init, asking, telling, NUM_PROBES + 1)
+min_distortion_attacker = factory(MinDistortion)
 
 
-def init(key: jax.Array, x0: Any) -> AttackerState:
-    """Starts an attack on the clean image `x0`."""
-    x = jnp.asarray(x0, jnp.float32)
-    if x.ndim != 3:
-        raise InputError(
-            f"The attacker takes one H x W x C image, not shape {x.shape}; "
-            "reshape it, or call zo.attack."
-        )
+def init(key: jax.Array, x: jax.Array) -> State:
+    """Starts an attack on the clean unit image `x`."""
     clean = jnp.moveaxis(x, -1, 0)
-    search = attacker_search.start_search(clean, jnp.zeros((_NUM_RIVALS, *clean.shape), x.dtype))
+    search = start_search(clean, jnp.zeros((_NUM_RIVALS, *clean.shape), x.dtype))
     images = jnp.zeros((NUM_PROBES + 1, *clean.shape), x.dtype)
     places = jnp.arange(_NUM_RIVALS, dtype=jnp.int32)
     never = jnp.float32(_NO_RECORD)
-    return AttackerState(
+    return State(
         x=x,
         key=key,
         clean=clean,
@@ -117,43 +109,29 @@ def init(key: jax.Array, x0: Any) -> AttackerState:
     )
 
 
-def ask(
-    params: Params | None, threat: Threat, state: AttackerState
-) -> tuple[jax.Array, AttackerState]:
+def ask(params: Params | None, threat: Threat, state: State) -> tuple[jax.Array, State]:
     """Returns the centre and its probes."""
     key, draw = jax.random.split(state.key)
-    probes = attacker_search.probe(params, threat, state.search, state.clean, draw)
+    probes = probe(params, threat, state.search, state.clean, draw)
     return jnp.moveaxis(probes.images, 1, -1), state._replace(key=key, probes=probes)
 
 
-def tell(
-    params: Params | None, threat: Threat, state: AttackerState, margins: jax.Array
-) -> AttackerState:
-    """Moves the centre, given the margins of the points last asked for."""
-    margins = jnp.asarray(margins, state.x.dtype)
-    if margins.shape[:1] != (NUM_PROBES + 1,) or margins.ndim > 2:
-        raise InputError(
-            f"The margins have shape {margins.shape}. Give one row for each of the "
-            f"{NUM_PROBES + 1} points, with one column for each rival class."
-        )
-    margins = margins.reshape(NUM_PROBES + 1, -1)
-    distortion = threat.norm.measure(state.probes.images[0] - state.clean)
-    record = jnp.where(margins[0].min() < 0, jnp.minimum(state.record, distortion), state.record)
-    state = continue_search(params, threat, state._replace(record=record), margins)
-    state = _select(_search_is_over(state), _next_search(state, margins.shape[1]), state)
-    centre = jnp.clip(state.clean + state.search.perturbation, 0.0, 1.0)
-    return state._replace(x=jnp.moveaxis(centre, 0, -1))
-
-
 def continue_search(
-    params: Params | None, threat: Threat, state: AttackerState, margins: jax.Array
-) -> AttackerState:
+    params: Params | None, threat: Threat, state: State, margins: jax.Array
+) -> State:
     """The learned part of `tell`: one move of the current search."""
-    rivals = _select(state.rivals.allowed.any(), state.rivals, _nearest_rivals(margins[0]))
-    search = attacker_search.move(
+    rivals = select(state.rivals.allowed.any(), state.rivals, _nearest_rivals(margins[0]))
+    search = move(
         params, threat, state.search, state.clean, rivals, state.probes, margins[:, rivals.columns]
     )
     return state._replace(rivals=rivals, search=search)
+
+
+def _made_finite(margins: jax.Array) -> jax.Array:
+    """A probe without an answer counts as the centre, and a centre without one as far from any."""
+    is_known = jnp.isfinite(margins)
+    far = jnp.max(margins, where=is_known, initial=1.0)
+    return jnp.where(is_known[:1], jnp.where(is_known, margins, margins[:1]), far)
 
 
 def _nearest_rivals(clean_margins: jax.Array) -> Rivals:
@@ -165,30 +143,26 @@ def _nearest_rivals(clean_margins: jax.Array) -> Rivals:
     return Rivals(columns, jnp.maximum(clean_margins[columns], 1e-6), allowed)
 
 
-def _search_is_over(state: AttackerState) -> jax.Array:
+def _search_is_over(state: State) -> jax.Array:
     """Whether to try another rival, which pays only once the queries cover the image."""
-    usual = 25 * max(1.0, state.clean.size / 1000) ** 2
+    usual = _SEARCH_STEPS * max(1.0, state.clean.size / _SEARCH_SIZE) ** 2
     duration = jnp.where(state.record < _NO_RECORD, usual, 2 * usual)
     return (state.num_ended < _NUM_SEARCHES) & (state.search.age >= duration)
 
 
-def _next_search(state: AttackerState, num_columns: int) -> AttackerState:
+def _next_search(state: State, num_columns: int) -> State:
     """Starts afresh against the other rivals, or in the end resumes the best search."""
-    best = _select(state.record <= state.best_record, state.search, state.best)
+    best = select(state.record <= state.best_record, state.search, state.best)
     places = jnp.arange(_NUM_RIVALS)
     untried = state.rivals.allowed & (places != jnp.argmax(state.search.aim))
     resume = state.num_ended + 1 == _NUM_SEARCHES
     allowed = jnp.where(resume | ~untried.any(), places < num_columns, untried)
-    fresh = attacker_search.start_search(state.clean, 0.5 * state.search.belief.gradients)
+    fresh = start_search(state.clean, _GRADIENT_KEPT * state.search.belief.gradients)
     return state._replace(
         rivals=state.rivals._replace(allowed=allowed),
-        search=_select(resume, best, fresh),
+        search=select(resume, best, fresh),
         record=jnp.full_like(state.record, _NO_RECORD),
         best=best,
         best_record=jnp.minimum(state.record, state.best_record),
         num_ended=state.num_ended + 1,
     )
-
-
-def _select(condition: jax.Array, chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -9,23 +9,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.core.network import Params
 from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.core.threat import Threat, room
+from zo_l2l_jax.optimizers.attack.images import box_blur, unit_rms
 from zo_l2l_jax.optimizers.attack.min_distortion import estimator, network
-from zo_l2l_jax.optimizers.attack.min_distortion.geometry import blur, unit_rms
-from zo_l2l_jax.optimizers.attack.min_distortion.network import Params
 
 # The numbers of maps and scalars that each network puts out.
 _OUTPUTS = {"query": (len(estimator.PATTERNS) + 1, 1), "move": (3, 2)}
 
 # The hand-set design. The shipped weights were trained to correct exactly these values.
 _PROBE_LENGTH = 0.2  # Relative to the perturbation's.
-_FIRST_PROBE_RMS = 0.02
-_FOCUS = 0.9  # How strongly the probes favour steep neighbourhoods.
+_FIRST_PROBE_RMS, _LEAST_PROBE_RMS, _MOST_PROBE_RMS = 0.02, 5e-4, 0.5
+_FOCUS, _FLAT_INTEREST = 0.9, 0.3  # How strongly probes favour steep places; what flat ones get.
 _COARSE_AMPLITUDE = 0.6  # Of the other patterns, relative to the finest.
-_NOISE = 0.08
+_NOISE = 0.08  # The variance of a measurement's own error, relative to the signal's.
 _FIRST_RADIUS = 0.15  # Relative to the first estimate of the distance to the boundary.
 _FEEDBACK = 0.8  # From the relative margin to the logarithm of the radius.
+_CROSSING = 0.015  # The least change of that logarithm, at first.
 _STRIDE = 1.4  # The first step's length, relative to the perturbation's.
 _PATIENCE = 10.0  # The steps after which the stride has fallen by sqrt(2).
 _SMOOTHING = 0.6  # The weight of the blurred gradient in a step.
@@ -110,14 +111,14 @@ def probe(
     """Chooses the next queries."""
     maps, (noise,) = _corrections(params, "query", threat, search, clean)
     gradient, radius = jax.lax.stop_gradient((search.gradient, search.radius))
-    interest = (0.3 + blur(unit_rms(gradient) ** 2)) ** (_FOCUS / 2)
+    interest = (_FLAT_INTEREST + _blur(unit_rms(gradient) ** 2)) ** (_FOCUS / 2)
     mix = jnp.array([1.0] + [_COARSE_AMPLITUDE] * (len(estimator.PATTERNS) - 1), clean.dtype)
     amplitudes = jnp.exp(maps[1:]) * mix.reshape(-1, 1, 1, 1) * interest[None]
 
     rms = _PROBE_LENGTH * threat.norm.length(radius, clean.size) / clean.size**0.5
     rms = jnp.where(radius > 0, rms, _FIRST_PROBE_RMS)
     # Much less than a grey level would be rounded away, or lost in the scores' own rounding.
-    rms = jnp.clip(rms, jnp.maximum(0.7 * threat.spacing, 5e-4), 0.5)
+    rms = jnp.clip(rms, jnp.maximum(0.7 * threat.spacing, _LEAST_PROBE_RMS), _MOST_PROBE_RMS)
     amplitudes = unit_rms(amplitudes) * rms / len(amplitudes) ** 0.5
 
     centre = threat.snap(clean + search.perturbation)
@@ -151,12 +152,12 @@ def move(
     decay = jax.lax.rsqrt(1.0 + search.age / _PATIENCE)
 
     # The sign keeps the centre crossing the boundary, rather than creeping up to one side of it.
-    change = _FEEDBACK * search.lead + 0.015 * decay * jnp.sign(search.lead)
+    change = _FEEDBACK * search.lead + _CROSSING * decay * jnp.sign(search.lead)
     radius = _next_radius(threat, search, change, distance)
     length = threat.norm.length(radius, clean.size)
 
     gradient = search.gradient
-    direction = push - jnp.exp(gain) * unit_rms(gradient + _SMOOTHING * blur(gradient))
+    direction = push - jnp.exp(gain) * unit_rms(gradient + _SMOOTHING * _blur(gradient))
     step = _STRIDE * decay * jnp.exp(pace) * length / clean.size**0.5 * direction
     kept = search.perturbation * jnp.exp(0.3 * decay * hold)
     perturbation = threat.project(kept + step, clean, radius)
@@ -200,6 +201,10 @@ def _next_radius(
     reached = jnp.minimum(search.radius, threat.norm.measure(search.perturbation))
     later = jnp.where(search.lead < 0, reached, search.radius) * jnp.exp(change)
     return jnp.clip(jnp.where(search.radius > 0, later, first), 1e-6, largest)
+
+
+def _blur(maps: jax.Array) -> jax.Array:
+    return box_blur(maps, estimator.cell_size(maps.shape))
 
 
 def _corrections(

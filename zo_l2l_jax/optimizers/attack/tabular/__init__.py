@@ -1,1 +1,1 @@
-"""The trimmer: an attack by labels on feature vectors, which copes with trees."""
+"""The attack by labels on feature vectors, which copes with trees."""

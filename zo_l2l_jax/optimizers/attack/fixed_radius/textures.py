@@ -1,4 +1,4 @@
-"""The textures that can be painted on one image: the network's or gratings, and flat colours."""
+"""The textures that can be laid over one image: the network's or gratings, and flat colours."""
 
 import itertools
 
@@ -6,27 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.optimizers.attack.fixed_radius.network import (
-    Params,
-    draw_textures,
-    gratings,
-    repeat_tiles,
-)
+from zo_l2l_jax.core.network import Params
+from zo_l2l_jax.optimizers.attack.fixed_radius.network import draw_textures, gratings, repeat_tiles
+from zo_l2l_jax.optimizers.attack.images import is_picture, unit_rms
 
 NUM_CELLS = 14 * 14  # The most for which a belief is kept.
-_NUM_GRATINGS = 24
-_LEAST_PICTURE = 16  # A shorter side makes an image a table of features rather than a picture.
-_LEAST_FOR_COARSE = 64
-_GREEN = 1
-_SAMPLES = 4096
+_NUM_GRATINGS = 24  # As many as the shipped network draws.
+_LEAST_SIDE_FOR_COARSE = 64
+_GREEN = 1  # The network's channel that serves for grey pictures.
+_NUM_SAMPLES = 4096
 
 
-def is_picture(shape: tuple[int, ...]) -> bool:
-    """Whether the neighbours of a value in an H x W x C image say something about it."""
-    return min(shape[:2]) >= _LEAST_PICTURE
-
-
-def mix_palette(params: Params | None, key: jax.Array, clean: jax.Array) -> jax.Array:
+def make_textures(params: Params | None, key: jax.Array, clean: jax.Array) -> jax.Array:
     """Returns K x H x W x C textures, as 8-bit integers to keep the state small."""
     height, width, channels = clean.shape
     texture_key, colour_key = jax.random.split(key)
@@ -34,32 +25,31 @@ def mix_palette(params: Params | None, key: jax.Array, clean: jax.Array) -> jax.
     flat = jnp.broadcast_to(colours, (len(colours), *clean.shape))
     if not is_picture(clean.shape) and height * width <= NUM_CELLS and channels <= 3:
         return flat  # Each pixel is a cell, so textures would only repeat these colours.
-    textures = _textures(params, texture_key, clean)
-    if min(height, width) >= _LEAST_FOR_COARSE:
+    textures = _patterns(params, texture_key, clean)
+    if min(height, width) >= _LEAST_SIDE_FOR_COARSE:
         # Some models hardly see fine detail, so half of the textures also come at twice the size.
         small = jax.image.resize(clean, (-(-height // 2), -(-width // 2), channels), "linear")
-        coarse = _textures(params, texture_key, small)[: len(textures) // 2]
+        coarse = _patterns(params, texture_key, small)[: len(textures) // 2]
         coarse = coarse.repeat(2, axis=1).repeat(2, axis=2)[:, :height, :width]
         textures = jnp.concatenate([textures, coarse])
     return jnp.concatenate([textures, flat])
 
 
-def texture(palette: jax.Array, index: jax.Array) -> jax.Array:
+def texture(textures: jax.Array, index: jax.Array) -> jax.Array:
     """One texture, with a root mean square of 1."""
-    values = palette[index].astype(jnp.float32)
-    return values * jax.lax.rsqrt(jnp.mean(values**2))
+    return unit_rms(textures[index].astype(jnp.float32))
 
 
-def correlations(palette: jax.Array) -> jax.Array:
+def correlations(textures: jax.Array) -> jax.Array:
     """The K x K cosines between the textures, from a sample of their values."""
-    rows = palette.reshape(len(palette), -1)
-    picked = np.random.default_rng(0).permutation(rows.shape[1])[:_SAMPLES]
+    rows = textures.reshape(len(textures), -1)
+    picked = np.random.default_rng(0).permutation(rows.shape[1])[:_NUM_SAMPLES]
     rows = rows[:, np.sort(picked)].astype(jnp.float32)
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
     return rows @ rows.T
 
 
-def _textures(params: Params | None, key: jax.Array, image: jax.Array) -> jax.Array:
+def _patterns(params: Params | None, key: jax.Array, image: jax.Array) -> jax.Array:
     height, width, channels = image.shape
     if not is_picture(image.shape):
         signs = jax.random.rademacher(key, (_NUM_GRATINGS // 2, *image.shape), jnp.float32)

@@ -1,8 +1,8 @@
-"""Training of the walker's probes against the gradients of classifiers.
+"""Training of the boundary walk's probes against the gradients of classifiers.
 
 Probes that are signed by the model's answers and averaged give an estimate of the boundary's
 normal. Its angle to the true normal has a closed form. Probes that are too alike bias the
-estimate, and probes that are too varied leave it noisy, so the best style lies between.
+estimate, and probes that are too varied leave it noisy, so the best distribution lies between.
 """
 
 from typing import Any
@@ -11,15 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.core.network import Params
 from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.models.surrogate import Surrogate
-from zo_l2l_jax.optimizers.attack.boundary_walk.network import (
-    Params,
-    Style,
-    choose_style,
-    with_sketches,
-)
-from zo_l2l_jax.optimizers.attack.boundary_walk.probes import draw_amounts, render
+from zo_l2l_jax.optimizers.attack.boundary_walk import network
+from zo_l2l_jax.optimizers.attack.boundary_walk.probes import draw_latents, render
 
 
 def boundary_normals(model: Any, pictures: np.ndarray) -> np.ndarray:
@@ -32,13 +28,15 @@ def boundary_normals(model: Any, pictures: np.ndarray) -> np.ndarray:
     return normals / np.sqrt(np.sum(normals**2, axis=(1, 2, 3), keepdims=True))
 
 
-def alignment(style: Style, normal: jax.Array, key: jax.Array, num_probes: float) -> jax.Array:
+def alignment(
+    distribution: network.ProbeDistribution, normal: jax.Array, key: jax.Array, num_probes: float
+) -> jax.Array:
     """The squared cosine between a unit `normal` and its estimate from that many answers."""
-    amounts = draw_amounts(key, style, normal.shape[2], jax.random.normal)
-    probe, to_amounts = jax.vjp(lambda each: render(style, each), amounts)
-    (sensed,) = to_amounts(normal)
+    latents = draw_latents(key, distribution, normal.shape[2], jax.random.normal)
+    probe, to_latents = jax.vjp(lambda each: render(distribution, each), latents)
+    (sensed,) = to_latents(normal)
     signal = sum(jnp.sum(each**2) for each in sensed)
-    mean_estimate = jnp.sum(render(style, sensed) ** 2) / signal
+    mean_estimate = jnp.sum(render(distribution, sensed) ** 2) / signal
     return signal / (mean_estimate + jnp.pi / 2 * jnp.sum(probe**2) / num_probes)
 
 
@@ -48,7 +46,8 @@ def probe_loss(
     """The mean logarithm of the factor by which the estimates lengthen the way to the boundary."""
 
     def loss(picture: jax.Array, normal: jax.Array, key: jax.Array) -> jax.Array:
-        style = with_sketches(choose_style(params, picture), params, picture)
-        return -0.5 * jnp.log(alignment(style, normal, key, num_probes))
+        waves = network.probe_distribution(params, picture)
+        distribution = network.with_gradient_prior(waves, params, picture)
+        return -0.5 * jnp.log(alignment(distribution, normal, key, num_probes))
 
     return jax.vmap(loss)(pictures, normals, jax.random.split(key, len(pictures))).mean()

@@ -1,7 +1,7 @@
-"""Training of the painter's textures against the inner features of a classifier.
+"""Training of the fixed-radius attacker's textures against a classifier's inner features.
 
 A margin is roughly linear in a classifier's pooled features, with weights that an attacker does
-not know. So a palette is good if, for random weights, one of its textures moves the features far
+not know. So textures are good if, for random weights, one of them moves the features far
 their way. That mean of maxima grows with both the strength and the variety of the textures.
 """
 
@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.optimizers.attack.fixed_radius.network import Params, draw_textures
+from zo_l2l_jax.core.network import Params
+from zo_l2l_jax.optimizers.attack.fixed_radius.network import draw_textures
 
 # Maps NHWC pictures to their features, and a function that carries a gradient back to the pictures.
 Features = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
 
 _NUM_MARGINS = 256
-_SOFTNESS = 0.3
+_SOFTNESS = 0.3  # The temperature of the maximum, relative to a typical gain.
 
 
 def reach(features: jax.Array, key: jax.Array) -> jax.Array:
@@ -29,21 +30,21 @@ def reach(features: jax.Array, key: jax.Array) -> jax.Array:
     return jnp.log(jnp.mean(softness * jax.nn.logsumexp(gains / softness, axis=0)))
 
 
-def palette_gradient(
+def texture_gradient(
     params: Params, key: jax.Array, picture: jax.Array, amplitude: float, features: Features
 ) -> tuple[Params, jax.Array]:
     """The gradient of the negative `reach` on one picture, and that `reach`."""
     draw_key, margin_key = jax.random.split(key)
-    painted, to_params = jax.vjp(lambda p: _paint(p, draw_key, picture, amplitude), params)
-    values, to_pictures = features(np.asarray(painted))
+    textured, to_params = jax.vjp(lambda p: _textured(p, draw_key, picture, amplitude), params)
+    values, to_pictures = features(np.asarray(textured))
     value, gradient = _reach_and_gradient(values, margin_key)
     return to_params(-to_pictures(np.asarray(gradient)))[0], value
 
 
 @jax.jit
-def _paint(params: Params, key: jax.Array, picture: jax.Array, amplitude: float) -> jax.Array:
-    painted = jnp.clip(picture + amplitude * draw_textures(params, key, picture), 0, 1)
-    return jnp.concatenate([picture[None], painted])
+def _textured(params: Params, key: jax.Array, picture: jax.Array, amplitude: float) -> jax.Array:
+    textured = jnp.clip(picture + amplitude * draw_textures(params, key, picture), 0, 1)
+    return jnp.concatenate([picture[None], textured])
 
 
 _reach_and_gradient = jax.jit(jax.value_and_grad(reach))

@@ -1,4 +1,4 @@
-"""Meta-training of the learned attacker, by truncated backpropagation through its attacks.
+"""Meta-training of the minimum-distortion attacker, by truncated backpropagation.
 
 Attacks of different ages run side by side, so each update sees both the opening and the late
 refinement. The attacker gets real margins. Only their derivative is a stand-in: the victim's
@@ -16,21 +16,22 @@ import optax
 
 from zo_l2l_jax.core import parallel
 from zo_l2l_jax.core.loops import compiled_loop
+from zo_l2l_jax.core.network import Params
 from zo_l2l_jax.core.norms import L1, L2, Norm
 from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.step import Job, Run, full_precision
 from zo_l2l_jax.core.threat import Threat
 from zo_l2l_jax.optimizers.attack.min_distortion import optimizer as attacker
 from zo_l2l_jax.optimizers.attack.min_distortion.estimator import NUM_PROBES
-from zo_l2l_jax.optimizers.attack.min_distortion.network import Params
 from zo_l2l_jax.tasks.attack import distortion, rival_margins
 
 _WARM_UP_STEPS = 12  # Losses before it weigh less, or a fast start would crowd out a good end.
-_GRADIENT_LIMIT = 0.05
-_HINGE_WIDTH = 0.02
+_LEAST_GRADIENT = 0.05  # Each episode's gradient is scaled to length 1, unless it is below this.
+_HINGE_WIDTH = 0.02  # As a share of the clean image's margin.
 
 
-class Arena(NamedTuple):
+class Targets(NamedTuple):
     """Victims, as pytrees that map NHWC images to logits, and uint8 images that suit them."""
 
     victims: tuple[Callable[[jax.Array], jax.Array], ...]
@@ -78,33 +79,33 @@ class _EitherNorm(Norm):
 class Episode(NamedTuple):
     """An attack in progress, on the label that the victim gives the clean image."""
 
-    state: attacker.AttackerState
+    state: attacker.State
     threat: Threat
     victim: jax.Array
     label: jax.Array
     windows_left: jax.Array
 
 
-def draw_episode(arena: Arena, curriculum: Curriculum, key: jax.Array) -> Episode:
+def draw_episode(targets: Targets, curriculum: Curriculum, key: jax.Array) -> Episode:
     """Starts an attack on a random image and victim, under random conditions."""
     state_key, key = jax.random.split(key)
     image, victim, duration, norm, grid = jax.random.uniform(key, (5,), jnp.float32)
     durations = jnp.array(curriculum.durations, jnp.int32)
-    clean = arena.images[(image * len(arena.images)).astype(jnp.int32)] / jnp.float32(255)
+    clean = targets.images[(image * len(targets.images)).astype(jnp.int32)] / jnp.float32(255)
     return Episode(
         state=attacker.init(state_key, clean),
         threat=Threat(
             _EitherNorm(norm < curriculum.l1_share),
             (grid < curriculum.eight_bit_share) / jnp.float32(255),
         ),
-        victim=(victim * len(arena.victims)).astype(jnp.int32),
+        victim=(victim * len(targets.victims)).astype(jnp.int32),
         label=jnp.int32(-1),  # Known after the first query.
         windows_left=durations[(duration * len(durations)).astype(jnp.int32)],
     )
 
 
 def meta_gradient(
-    params: Params, arena: Arena, curriculum: Curriculum, episodes: Episode, key: jax.Array
+    params: Params, targets: Targets, curriculum: Curriculum, episodes: Episode, key: jax.Array
 ) -> tuple[Params, Episode, jax.Array]:
     """Runs a batch of episodes for one window, and replaces those that end.
 
@@ -114,25 +115,25 @@ def meta_gradient(
     """
 
     def advance(
-        shared: tuple[Params, Arena], item: tuple[Episode, jax.Array]
+        shared: tuple[Params, Targets], item: tuple[Episode, jax.Array]
     ) -> tuple[Params, Episode, jax.Array]:
-        (params, arena), (episode, key) = shared, item
+        (params, targets), (episode, key) = shared, item
         (loss, episode), gradient = jax.value_and_grad(window_loss, has_aux=True)(
-            params, arena, episode, curriculum.window
+            params, targets, episode, curriculum.window
         )
         gradient = optax.tree.scale(
-            1 / jnp.maximum(optax.tree.norm(gradient), _GRADIENT_LIMIT), gradient
+            1 / jnp.maximum(optax.tree.norm(gradient), _LEAST_GRADIENT), gradient
         )
         episode = jax.lax.cond(
             episode.windows_left > 1,
             lambda: episode._replace(windows_left=episode.windows_left - 1),
-            lambda: draw_episode(arena, curriculum, key),
+            lambda: draw_episode(targets, curriculum, key),
         )
         return gradient, episode, loss
 
     keys = jax.random.split(key, len(episodes.label))
     gradients, episodes, losses = parallel.map_over_devices(
-        advance, (params, arena), (episodes, keys)
+        advance, (params, targets), (episodes, keys)
     )
     return jax.tree.map(lambda leaf: leaf.sum(axis=0), gradients), episodes, losses.mean()
 
@@ -142,12 +143,12 @@ class _Window(Job):
     """Steps of one search that report the loss of their centre. The record is the label."""
 
     optimizer: Optimizer
-    arena: Arena
+    targets: Targets
     episode: Episode
 
     def answer(self, run: Run, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         fixed_points, aim = jax.lax.stop_gradient((points, run.state.search.aim))
-        queries = [functools.partial(_query, victim) for victim in self.arena.victims]
+        queries = [functools.partial(_query, victim) for victim in self.targets.victims]
         margins, slope, label = jax.lax.switch(
             self.episode.victim, queries, fixed_points, run.record, run.state.rivals.columns, aim
         )
@@ -159,7 +160,7 @@ class _Window(Job):
 
 
 def window_loss(
-    params: Params, arena: Arena, episode: Episode, num_steps: int
+    params: Params, targets: Targets, episode: Episode, num_steps: int
 ) -> tuple[jax.Array, Episode]:
     """Returns the mean loss of the next steps' centres, and the episode after them."""
     one_search = Optimizer(
@@ -168,12 +169,12 @@ def window_loss(
         functools.partial(attacker.continue_search, params, episode.threat),
         NUM_PROBES + 1,
     )
-    job = _Window(one_search, arena, episode)
+    job = _Window(one_search, targets, episode)
     run, losses = compiled_loop(job, Run(episode.state, episode.label), num_steps)
     return losses.mean(), episode._replace(state=run.state, label=run.record)
 
 
-def _centre_loss(state: attacker.AttackerState, threat: Threat, margins: jax.Array) -> jax.Array:
+def _centre_loss(state: attacker.State, threat: Threat, margins: jax.Array) -> jax.Array:
     """A stand-in for the logarithm of the distortion at the boundary, with the same gradient.
 
     That is the distortion as a share of what would reach the boundary, plus the margin as a
@@ -227,7 +228,7 @@ class _Validation(Job):
 
 def least_distortions(
     params: Params | None,
-    threat: Threat,
+    options: Options,
     victim: Callable[[jax.Array], jax.Array],
     images: jax.Array,
     key: jax.Array,
@@ -238,11 +239,11 @@ def least_distortions(
     Returns:
       The least adversarial distortion so far, images x steps; infinite before a success.
     """
-    optimizer = attacker.against(params, threat)
+    optimizer = attacker.min_distortion_attacker(params).under(options)
 
     def attack(_: None, item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
         clean, label, key = item
-        job = _Validation(optimizer, victim, threat.norm, clean, label)
+        job = _Validation(optimizer, victim, options.threat("l1").norm, clean, label)
         return jax.lax.cummin(compiled_loop(job, Run(optimizer.init(key, clean)), num_steps)[1])
 
     clean = images / jnp.float32(255)

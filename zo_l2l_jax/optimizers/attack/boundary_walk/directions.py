@@ -10,10 +10,7 @@ from zo_l2l_jax.core.threat import Threat, room
 
 _RESCALINGS = 2
 _L1_POWER = 2.0
-
-
-def rms(values: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.mean(values.ravel() ** 2) + TINY)
+_GOLDEN_RATIO = 2654435769  # Its fractional part in 32 bits, whose multiples spread evenly.
 
 
 def change_along(direction: jax.Array, radius: Any, clean: jax.Array, threat: Threat) -> jax.Array:
@@ -29,9 +26,8 @@ def change_along(direction: jax.Array, radius: Any, clean: jax.Array, threat: Th
     magnitude = jnp.where(limit > 0, magnitude ** _power(threat), 0)
     scale = radius / (threat.norm.measure(magnitude.ravel()) + TINY)
     for _ in range(_RESCALINGS):  # The other values make up for those that the box holds back.
-        scale *= radius / (
-            threat.norm.measure(jnp.minimum(scale * magnitude, limit).ravel()) + TINY
-        )
+        reached = threat.norm.measure(jnp.minimum(scale * magnitude, limit).ravel())
+        scale *= radius / (reached + TINY)
     return jnp.sign(direction) * jnp.minimum(jnp.minimum(scale, 1 / TINY) * magnitude, limit)
 
 
@@ -48,6 +44,6 @@ def _power(threat: Threat) -> Any:
 def _dithered(magnitude: jax.Array, spacing: Any) -> jax.Array:
     """Takes the values to the next level of a grid one by one, not all at the same radius."""
     index = jnp.arange(magnitude.size, dtype=jnp.uint32).reshape(magnitude.shape)
-    offsets = 0.01 + 0.98 * (index * jnp.uint32(2654435769) / 2.0**32)  # The golden ratio's.
+    offsets = 0.01 + 0.98 * (index * jnp.uint32(_GOLDEN_RATIO) / 2.0**32)
     on_grid = spacing * jnp.floor(magnitude / jnp.maximum(spacing, TINY) + offsets)
     return jnp.where(spacing > 0, on_grid, magnitude)

@@ -1,0 +1,1 @@
+"""The losses on which the attackers' networks are trained."""
