@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.meta.bptt import MetaState, Stage
+from zo_l2l_jax.meta.designs import LstmDesign
 from zo_l2l_jax.meta.evolution_stage import EvolutionStage
 from zo_l2l_jax.meta.objective import Oracle, validation_score
 from zo_l2l_jax.meta.stages import Advance, train_in_stages
@@ -33,7 +34,7 @@ def make_stages(config: ConfigDict, settings: dict[str, Any]) -> list[Stage]:
     return [
         stage(
             network,
-            tuple(settings.items()),
+            LstmDesign(tuple(settings.items())),
             **train[f"{network}_rnn"],
             batch_size=train.batch_size,
             num_steps=config.num_steps,

@@ -8,6 +8,7 @@ import pytest
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.meta.bptt import Stage
+from zo_l2l_jax.meta.designs import LstmDesign
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 from zo_l2l_jax.tasks.attack import ImageAttack, LabelledImage
 from zo_l2l_jax.tasks.trajectory import Recipe, rollouts
@@ -22,7 +23,7 @@ def attack(task, params):
 
 
 def training_step(task, params):
-    stage, key = Stage("query", (), 1, 0.01, num_steps=4, unroll=2), jax.random.key(0)
+    stage, key = Stage("query", LstmDesign(), 1, 0.01, num_steps=4, unroll=2), jax.random.key(0)
     return stage.episode(stage.init(key, params), task, IMAGES, key)[0].params
 
 

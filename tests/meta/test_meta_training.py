@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 import zo_l2l_jax as zo
 from examples import meta_train as example
 from zo_l2l_jax.meta.bptt import Stage
+from zo_l2l_jax.meta.designs import LstmDesign
 from zo_l2l_jax.meta.objective import Oracle, meta_loss
 from zo_l2l_jax.optimizers.paper.lstm import init_lstm
 from zo_l2l_jax.pretrained.loader import optimizer_weights
@@ -42,7 +43,7 @@ def test_every_oracle_gives_the_same_meta_gradient():
 
 
 def test_stage_two_trains_the_query_rnn_alone():
-    stage = Stage("query", (), 1, 0.01, batch_size=2, num_steps=4, unroll=2)
+    stage = Stage("query", LstmDesign(), 1, 0.01, batch_size=2, num_steps=4, unroll=2)
     before = stage.init(KEY, {"update": init_lstm(KEY, 1)})
     after, _ = stage.episode(before, FunctionTask(smooth_loss, jnp.zeros(6)), TARGETS, KEY)
     same = jax.tree.map(np.array_equal, before.params, after.params)

@@ -1,4 +1,4 @@
-"""Truncated backpropagation through time, for one of the paper's two stages."""
+"""Truncated backpropagation through time, for one stage of meta-training."""
 
 import dataclasses
 import functools
@@ -9,28 +9,24 @@ import jax.numpy as jnp
 import optax
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.core.parallel import map_over_devices
+from zo_l2l_jax.meta.designs import Design
 from zo_l2l_jax.meta.objective import Oracle, meta_loss, validation_score
-from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
-from zo_l2l_jax.optimizers.paper.lstm import init_lstm
 from zo_l2l_jax.tasks.base import Task
-
-_NUM_INPUTS = {"update": 1, "query": 2}
 
 
 class MetaState(NamedTuple):
-    params: dict[str, Any]  # As `zo_lstm` takes them.
+    params: dict[str, Any]  # As the design takes them.
     optimizer_state: optax.OptState
 
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
-    """Trains one LSTM and leaves the other frozen.
+    """Trains one network of a design, and leaves any other frozen.
 
     Attributes:
-      network: "update" (stage one, with Gaussian directions) or "query" (stage two).
-      settings: the keywords of `zo_lstm`, as pairs.
+      network: its name. A ZO-LSTM trains "update", with Gaussian directions, and then "query".
+      design: makes the optimizer.
       num_episodes: batches of trajectories. The learning rate decays over them.
       learning_rate: Adam's at the start.
       batch_size: the problems in an episode.
@@ -42,7 +38,7 @@ class Stage:
     """
 
     network: str
-    settings: tuple[tuple[str, Any], ...]
+    design: Design
     num_episodes: int
     learning_rate: float
     batch_size: int = 4
@@ -61,9 +57,8 @@ class Stage:
 
     def init(self, key: jax.Array, params: dict[str, Any]) -> MetaState:
         """Starts from `params`, drawing this stage's network if they lack it."""
-        trained = params.get(self.network) or init_lstm(key, _NUM_INPUTS[self.network])
-        frozen = {"update": params["update"]} if self.network == "query" else {}
-        return MetaState({**frozen, self.network: trained}, self._adam().init(trained))
+        params = self.design.first_params(key, self.network, params)
+        return MetaState(params, self._adam().init(params[self.network]))
 
     @functools.partial(jax.jit, static_argnums=0)
     def episode(
@@ -92,7 +87,7 @@ class Stage:
             return (MetaState(params, adam_state), runs), measured
 
         starts = jax.vmap(task.start)(batch, start_keys)
-        runs = jax.vmap(self._optimizer(state.params).init)(optimizer_keys, starts)
+        runs = jax.vmap(self.design.differentiated(state.params).init)(optimizer_keys, starts)
         windows = jnp.arange(1, self.num_steps + 1).reshape(-1, self.unroll)
         (state, _), (losses, values, norms) = jax.lax.scan(window, (state, runs), windows)
         metrics = {"meta_loss": losses.sum(), "final_loss": values[-1], "gradient": norms.mean()}
@@ -110,17 +105,13 @@ class Stage:
     def _meta_gradient(self, shared: Any, item: Any) -> Any:
         (params, task, steps), (problem, run, key) = shared, item
 
-        def loss(trained: dict[str, Any]) -> tuple[jax.Array, Any]:
-            optimizer = self._optimizer({**params, self.network: trained})
+        def loss(trained: Any) -> tuple[jax.Array, Any]:
+            optimizer = self.design.differentiated({**params, self.network: trained})
             return meta_loss(
                 optimizer, task, problem, run, key, steps, self.oracle, self.penalty_weight
             )
 
         return jax.value_and_grad(loss, has_aux=True)(params[self.network])
-
-    def _optimizer(self, params: dict[str, Any]) -> Optimizer:
-        # Training always samples from the prediction; the Bernoulli mix is for test time.
-        return zo_lstm(params, **{**dict(self.settings), "query_probability": 1.0})
 
     def _num_updates(self) -> int:
         return self.num_episodes * self.num_steps // self.unroll

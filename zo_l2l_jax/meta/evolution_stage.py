@@ -1,4 +1,4 @@
-"""One of the paper's two stages, trained by evolution strategies on whole trajectories.
+"""A stage of meta-training that uses evolution strategies on whole trajectories.
 
 The paper's meta-gradient treats the gradient estimates as constants, so it cannot see that a large
 step spoils later ones. This one sees all that a change of the weights does to a run.
@@ -15,7 +15,6 @@ import optax
 from zo_l2l_jax.core.parallel import map_over_devices
 from zo_l2l_jax.meta.bptt import MetaState, Stage
 from zo_l2l_jax.meta.evolution import evolution_gradient
-from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
 from zo_l2l_jax.tasks.base import Task
 from zo_l2l_jax.tasks.trajectory import rollout
 
@@ -59,8 +58,8 @@ class EvolutionStage(Stage):
     def _meta_gradient(self, shared: Any, item: Any) -> Any:
         (params, task), (problem, key) = shared, item
 
-        def loss(trained: dict[str, Any], key: jax.Array) -> jax.Array:
-            optimizer = zo_lstm({**params, self.network: trained}, **dict(self.settings))
+        def loss(trained: Any, key: jax.Array) -> jax.Array:
+            optimizer = self.design({**params, self.network: trained})
             return self.score(rollout(optimizer, task, problem, key, self.num_steps)["loss"])
 
         # The loss has the user's scale, so no spread of it is negligible.

@@ -22,12 +22,15 @@ class Oracle:
     Attributes:
       gradient: "autodiff", or "coordinatewise" (equation 5) when JAX cannot differentiate it.
       real_queries: whether the optimizer's queries are evaluated, or answered from the gradient.
+      through_queries: whether the meta-gradient passes through the values of real queries. That
+        makes it exact for any design; the paper takes them as constants.
       mu: the coordinatewise estimator's smoothing parameter.
       chunk_size: the coordinates that it probes in one call.
     """
 
     gradient: str = "autodiff"
     real_queries: bool = False
+    through_queries: bool = False
     mu: float = 1e-3
     chunk_size: int = 64
 
@@ -71,7 +74,7 @@ class _Window(Job):
         return value + jnp.sum(gradient * (x - jax.lax.stop_gradient(x))), gradient
 
     def answer(self, run: Run, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        points = jax.lax.stop_gradient(points)
+        points = points if self.oracle.through_queries else jax.lax.stop_gradient(points)
         value, gradient = self.value(run)
         if self.oracle.real_queries:
             key = jax.random.fold_in(self.key, run.steps)
@@ -80,7 +83,8 @@ class _Window(Job):
 
     def judge(self, run: Run, points: jax.Array, answers: Any) -> tuple[jax.Array, None, Any]:
         values, value = answers
-        output = getattr(run.state.sampler_state, "output", jnp.zeros(()))  # A QueryRNN's.
+        sampler_state = getattr(run.state, "sampler_state", None)
+        output = getattr(sampler_state, "output", jnp.zeros(()))  # A QueryRNN's.
         return values, None, (value, jnp.sum(output**2))
 
 
@@ -96,11 +100,11 @@ def meta_loss(
 ) -> tuple[jax.Array, tuple[Any, jax.Array]]:
     """`sum_t t * f(x_t) + penalty_weight * |o_t|^2`, differentiable in the optimizer's weights.
 
-    As in the authors' code, the queried values are constants: the gradient reaches the QueryRNN
-    only through the directions that multiply them.
+    As in the authors' code, the queried values are by default constants: the gradient reaches the
+    QueryRNN only through the directions that multiply them.
 
     Args:
-      optimizer: built by `zeroth_order`, from the weights being differentiated.
+      optimizer: built from the weights being differentiated.
       task: the family of problems.
       problem: one of them.
       state: the optimizer's state before the window.

@@ -1,4 +1,4 @@
-"""The paper's two stages: the UpdateRNN first, then the QueryRNN on top of it."""
+"""Stages in turn, such as the paper's: the UpdateRNN first, then the QueryRNN on top of it."""
 
 import functools
 from collections.abc import Callable, Sequence

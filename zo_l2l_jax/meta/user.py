@@ -1,6 +1,7 @@
 """`meta_train`: meta-training on a user's own family of problems."""
 
 import concurrent.futures
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,12 @@ import jax
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
-from zo_l2l_jax.meta.lstm_training import train_lstm
+from zo_l2l_jax.core.forms import lists_as_arrays, whole_number
+from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.meta.design_training import DesignTraining
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.specializing.driver import specialize
 from zo_l2l_jax.minimization.choice import default_name
-from zo_l2l_jax.minimization.driver import whole_number
-from zo_l2l_jax.minimization.forms import lists_as_arrays
 from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 
@@ -24,13 +25,15 @@ def meta_train(
     problems: Any,
     validation_problems: Any,
     *,
-    num_episodes: tuple[int, int] = (100, 50),
+    num_episodes: int | tuple[int, int] = (100, 50),
     num_steps: int = 200,
     unroll: int = 20,
     batch_size: int = 4,
     learning_rate: float = 0.01,
     gradient: str = "autodiff",
     init: PathLike | None = None,
+    design: Callable[[Any], Optimizer] | None = None,
+    weights: Any = None,
     seed: int = 0,
     progress: bool = False,
     max_evals: int | None = None,
@@ -42,18 +45,20 @@ def meta_train(
     """Trains an optimizer on a family of problems, keeping the weights that validate best.
 
     With `max_evals`, it specializes a minimizer: it learns where to start, along which directions
-    to probe, and the minimizer's network. Without, it trains a ZO-LSTM in the paper's two stages.
+    to probe, and the minimizer's network. With `design`, it trains an optimizer of your own. With
+    neither, it trains a ZO-LSTM in the paper's two stages.
 
     Args:
       loss: `(x, problem, key) -> scalar`. A specialization also takes `(x, problem)`, and any
-        Python function. For a ZO-LSTM, JAX must be able to trace it, and all queries of a step get
+        Python function. Otherwise JAX must be able to trace it, and all queries of a step get
         the same `key`, so that a stochastic loss draws one minibatch for them.
       x0: the pytree that every run starts from.
       problems: a pytree of arrays whose leading axis runs over the training problems. A
         specialization also takes a list of any objects, and then calls `loss` from Python.
       validation_problems: other problems in the same form. They choose the weights.
-      num_episodes: for a ZO-LSTM's UpdateRNN, then for its QueryRNN. 0 skips a stage.
-      num_steps: the length of a ZO-LSTM's trajectory.
+      num_episodes: for a ZO-LSTM's UpdateRNN, then for its QueryRNN. 0 skips a stage. A design has
+        one stage, of so many episodes in all.
+      num_steps: the length of a trajectory of a ZO-LSTM or a design.
       unroll: the steps between updates of its weights.
       batch_size: the problems in one of its episodes.
       learning_rate: Adam's at the start of each of its stages.
@@ -61,6 +66,9 @@ def meta_train(
         or "evolution", which needs no derivative and judges whole trajectories.
       init: the shipped name or the file of the optimizer to begin with. With `max_evals`, the
         default is the one that `minimize` would choose.
+      design: `weights -> Optimizer`, which JAX must be able to trace. If it makes discrete choices,
+        such as keeping its best point, train it by "evolution".
+      weights: the design's first weights, any pytree of floats. They train best at sizes near 1.
       seed: fixes the whole run.
       progress: whether to show a progress bar.
       max_evals: the evaluations that the specialized minimizer will have for each problem.
@@ -74,19 +82,32 @@ def meta_train(
       The best optimizer. A specialization returns it after Ctrl-C too, and any other exception
       carries it as its attribute `meta_train_result`.
     """
+    family = (loss, x0, problems, validation_problems)
+    course = (num_steps, unroll, batch_size, learning_rate, gradient, seed, progress)
+    if design is not None or weights is not None:
+        others = {"init": init, "max_evals": max_evals, "max_train_evals": max_train_evals}
+        others |= {"bounds": bounds, "executor": executor, **settings}
+        if given := [name for name, value in others.items() if value is not None]:
+            raise InputError(f"meta_train takes no {given[0]} with a design. Drop it.")
+        return DesignTraining(*family, *course).own(design, weights, num_episodes)
+    if not isinstance(init, str | os.PathLike | None):
+        raise InputError(
+            f"init is of type {type(init).__name__}, not a name or a file. To train your own "
+            "optimizer, give design=, a function from weights to it, and weights=."
+        )
+
     if init is None and max_evals is not None:
         dimension = sum(leaf.size for leaf in jax.tree.leaves(lists_as_arrays(x0, "x0")))
         init = default_name(dimension, whole_number("max_evals", max_evals, 1))
-    weights = Weights("zo_lstm", {}, {}) if init is None else optimizer_weights(init)
-    family = (loss, x0, problems, validation_problems)
-    if settings and weights.kind != "zo_lstm":
+    stored = Weights("zo_lstm", {}, {}) if init is None else optimizer_weights(init)
+    if settings and stored.kind != "zo_lstm":
         raise InputError(f"meta_train takes no {min(settings)} with init={init!r}. Drop it.")
-    weights = weights._replace(settings={**weights.settings, **settings})
+    stored = stored._replace(settings={**stored.settings, **settings})
 
     if max_evals is not None:
         return specialize(
             *family,
-            weights,
+            stored,
             max_evals=max_evals,
             max_train_evals=max_train_evals,
             bounds=bounds,
@@ -94,21 +115,9 @@ def meta_train(
             seed=seed,
             progress=progress,
         )
-    if weights.kind != "zo_lstm" or any(x is not None for x in (max_train_evals, bounds, executor)):
+    if stored.kind != "zo_lstm" or any(x is not None for x in (max_train_evals, bounds, executor)):
         raise InputError(
             "Without max_evals, meta_train trains a ZO-LSTM, which takes no other kind of init, no "
             "max_train_evals, bounds or executor. Give max_evals, the evaluations for each problem."
         )
-    return train_lstm(
-        *family,
-        weights.params,
-        weights.settings,
-        num_episodes=num_episodes,
-        num_steps=num_steps,
-        unroll=unroll,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        gradient=gradient,
-        seed=seed,
-        progress=progress,
-    )
+    return DesignTraining(*family, *course).lstm(stored.params, stored.settings, num_episodes)

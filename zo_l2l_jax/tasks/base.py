@@ -5,7 +5,8 @@ from typing import Any, Protocol
 
 import jax
 from flax import struct
-from jax.flatten_util import ravel_pytree
+
+from zo_l2l_jax.core.trees import flatten
 
 Report = dict[str, jax.Array]
 
@@ -31,9 +32,9 @@ class FunctionTask:
     x0: Any
 
     def start(self, problem: Any, key: jax.Array) -> jax.Array:
-        return ravel_pytree(self.x0)[0]
+        return flatten(self.x0)[0]
 
     def query(self, problem: Any, points: jax.Array, key: jax.Array) -> tuple[jax.Array, Report]:
-        _, unravel = ravel_pytree(self.x0)
-        values = jax.vmap(lambda x: self.loss(unravel(x), problem, key))(points)
+        _, unflatten = flatten(self.x0)
+        values = jax.vmap(lambda x: self.loss(unflatten(x), problem, key))(points)
         return values, {"loss": values[0]}
