@@ -69,6 +69,9 @@ def test_mistakes_are_named(name):
         attacker.init(KEY, 255 * SHARES)
     with pytest.raises(zo.InputError, match="finite bounds"):
         zo.pretrained(name, epsilon=EPSILON, bounds=(0, None)).init(KEY, SHARES)
+    for epsilon, allowed in ((8, "any"), (0.001, "no")):
+        with pytest.raises(zo.InputError, match=f"allows {allowed} change"):
+            zo.pretrained(name, norm="linf", epsilon=epsilon).init(KEY, np.zeros(6, np.uint8))
     for option in ({"norm": "l0"}, {"levels": 1}, {"step_size": 1.0}):
         with pytest.raises(zo.InputError, match=next(iter(option))):
             zo.pretrained(name, **option)

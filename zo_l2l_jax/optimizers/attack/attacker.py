@@ -123,6 +123,7 @@ def _init(fit: Callable[[Any], Attacker], key: jax.Array, x0: Any) -> Any:
     x = x if x.dtype == np.uint8 else as_floats(x)
     attacker = fit(x)
     clean = attacker.domain.to_unit(x)
+    _check_radius(attacker.threat)
     if not is_traced(clean):
         top = attacker.domain.limits(clean)[1]
         if not jnp.all((clean >= -_SLACK) & (clean <= top + _SLACK)):
@@ -131,6 +132,17 @@ def _init(fit: Callable[[Any], Attacker], key: jax.Array, x0: Any) -> Any:
                 "default. Give bounds=(low, high) to zo.pretrained."
             )
     return attacker.with_x(attacker.init(key, clean), x)
+
+
+def _check_radius(threat: Threat) -> None:
+    norm, spacing, radius = threat
+    if radius is None or is_traced(threat):
+        return
+    if radius < (1 - _SLACK) * spacing or (norm.name == "linf" and radius > 1):
+        raise InputError(
+            f"epsilon is {radius}, which allows {'any' if radius > 1 else 'no'} change. Give it as "
+            "a share of the bounds' range, such as 8 / 255 for 8 of 255 levels."
+        )
 
 
 def _ask(fit: Callable[[Any], Attacker], state: Any) -> tuple[jax.Array, Any]:
