@@ -1,4 +1,4 @@
-"""The inner features of timm's ResNet-18, which the painter is trained against."""
+"""The inner features of timm's ResNet-18, which the attack's textures are trained against."""
 
 from collections.abc import Callable
 

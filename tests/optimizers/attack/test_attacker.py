@@ -58,6 +58,25 @@ def test_queries_lie_on_the_levels(name):
     assert set(np.ravel(points)) <= {-2, -1, 0, 1, 2}
 
 
+@pytest.mark.parametrize(
+    ("name", "norm"), [*zip(NAMES, ["l1", "l1", "linf", "l2"], strict=True), (NAMES[1], "l2")]
+)
+def test_the_state_keeps_its_types_in_64_bit_mode(name, norm):
+    attacker = zo.pretrained(name, norm=norm, epsilon=EPSILON)
+    told = np.zeros(attacker.num_points, bool if attacker.needs.feedback == "labels" else float)
+
+    def step(state, _):
+        points, state = attacker.ask(state)
+        return attacker.tell(state, told), points
+
+    def run(x0):
+        return jax.lax.scan(step, attacker.init(KEY, x0), length=1)
+
+    with jax.enable_x64():
+        state, points = jax.eval_shape(run, np.zeros((16, 16, 3)))
+    assert state.x.dtype == points.dtype == np.float64
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_mistakes_are_named(name):
     attacker = zo.pretrained(name, epsilon=EPSILON)

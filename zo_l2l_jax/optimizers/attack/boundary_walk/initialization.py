@@ -14,7 +14,7 @@ def propose(
 ) -> jax.Array:
     """Tries the given starts, then ever stronger noise, then noise and shifts of any size."""
     own_step = step - (0 if starts is None else len(starts))
-    growing = _FAINTEST * _GROWTH ** jnp.minimum(own_step, _GROWING_STEPS) * probe
+    growing = _FAINTEST * jnp.float32(_GROWTH) ** jnp.minimum(own_step, _GROWING_STEPS) * probe
     exponent, side, noise_share = jax.random.uniform(key, (3,), jnp.float32)
     size, brightening = _STRONGEST * _LEAST_SHARE**exponent, jnp.sign(side - 0.5)
     mixed = size * (noise_share * probe + (1 - noise_share) * brightening)

@@ -97,7 +97,7 @@ class BoundaryWalk(Attacker):
         preference = 1 if state.distribution is None else state.distribution.pixels
         best, (low, high) = (state.x - state.clean) / preference, self.limits(state.clean)
         focus = jnp.minimum((best / rms(best)) ** 2, _MOST_FOCUS)
-        return (high > low) * jnp.sqrt(1.0 + (0 if self.threat.norm.name == "linf" else focus))
+        return (high > low) * jnp.sqrt(1.0 + focus * (self.threat.norm.name != "linf"))
 
 
 boundary_walk_attacker = factory(BoundaryWalk)

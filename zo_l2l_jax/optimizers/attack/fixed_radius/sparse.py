@@ -60,9 +60,9 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> tupl
     radius, count, amounts = ball.threat.radius, state.surprise[1], _amounts(change)
     benefit = -state.mean * jax.lax.rsqrt(state.surprise[0] / count + TINY)
 
-    freed = 2 * (count + 1) ** -_SHRINKAGE * jnp.exp(_FREED_JITTER * jax.random.normal(share_key))
-    freed = jnp.clip(freed, _LEAST_FREED, 1)
-    noise = _KEEP_NOISE * jax.random.normal(keep_key, change.shape)
+    jitter = jnp.exp(_FREED_JITTER * jax.random.normal(share_key, (), jnp.float32))
+    freed = jnp.clip(2 * (count + 1) ** -_SHRINKAGE * jitter, _LEAST_FREED, 1)
+    noise = _KEEP_NOISE * jax.random.normal(keep_key, change.shape, jnp.float32)
     worth = jnp.where(change > 0, benefit[0], benefit[1]) + noise
     kept = _fill(ball, worth, jnp.abs(change), (1 - freed) * radius)
     kept = jnp.where(kept > 0.99 * jnp.abs(change), change, 0)
@@ -70,7 +70,8 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> tupl
     budget = jnp.maximum(radius - jnp.sum(jnp.abs(kept)), 0)
     room = jnp.stack([ball.room(jnp.ones(())), ball.room(-jnp.ones(()))])
     index = jax.random.randint(texture_key, (), 0, len(state.textures))
-    pattern, noise = texture(state.textures, index), jax.random.normal(noise_key, room.shape)
+    pattern = texture(state.textures, index)
+    noise = jax.random.normal(noise_key, room.shape, jnp.float32)
     priority = _TRUST * benefit + jnp.sqrt(state.variance) * noise
     priority += _ROOM * room + _TEXTURE * jnp.stack([pattern, -pattern])
     priority = jnp.where(room > 0, priority, -_PRIORITY_RANGE)

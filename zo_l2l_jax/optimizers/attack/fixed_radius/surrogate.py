@@ -54,7 +54,7 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> jax.
     if ball.is_cube:
         direction = jnp.tanh(2 * direction)
     length = ball.threat.norm.length(ball.threat.radius, change.size) * change.size**-0.5
-    length *= state.step * jnp.exp(_JITTER * jax.random.normal(key))
+    length *= state.step * jnp.exp(_JITTER * jax.random.normal(key, (), jnp.float32))
     if ball.threat.norm.sparsity > 0:
         length *= _L1_STRETCH
     moved = ball.project(change - length * direction)
@@ -76,7 +76,7 @@ def request(
     zoom = jnp.exp(jax.random.uniform(zoom_key, (2,), jnp.float32, *_ZOOM))
     shift = (1 - zoom) / 2 + jax.random.uniform(shift_key, (2,), jnp.float32, -_SHIFT, _SHIFT)
     state = state._replace(view=jnp.stack([zoom, shift]))
-    is_due = jax.random.uniform(due_key) < _share_of_steps(state.payoffs)
+    is_due = jax.random.uniform(due_key, (), jnp.float32) < _share_of_steps(state.payoffs)
     weights = jax.nn.one_hot(rival, len(margins), dtype=jnp.float32)
     return GradientRequest(is_due, 0.5 + _transformed(state.view, image - 0.5), weights), state
 

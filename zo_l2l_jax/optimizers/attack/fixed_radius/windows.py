@@ -54,7 +54,7 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> tupl
         kept, amount, scale = 0.0, jnp.ones((), jnp.float32), jnp.ones((), jnp.float32)
     else:
         # Under L2 a window takes its share from the rest of the image, or gives it back.
-        jitter = jnp.exp(_AMOUNT_JITTER * jax.random.normal(amount_key))
+        jitter = jnp.exp(_AMOUNT_JITTER * jax.random.normal(amount_key, (), jnp.float32))
         kept, amount = _L2_KEPT, _L2_AMOUNT * jitter
         energy = jnp.sum(state.amounts**2, axis=1)[None]
         energy = energy + covered * ((kept**2 - 1) * energy + amount**2)
@@ -62,7 +62,7 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> tupl
     moves = beliefs.Moves(1 - scale * (1 - (1 - kept) * covered), scale * amount * covered)
 
     gains = beliefs.expected_improvement(state.belief, state.amounts, moves)
-    gains *= 1 + _TIE_JITTER * jax.random.uniform(tie_key, gains.shape)
+    gains *= 1 + _TIE_JITTER * jax.random.uniform(tie_key, gains.shape, jnp.float32)
     best, index = jnp.unravel_index(gains.argmax(), gains.shape)
     amounts = state.amounts * (1 - moves.removed[best][:, None])
     amounts = amounts.at[:, index].add(moves.added[best])
@@ -97,7 +97,7 @@ def _grid(shape: tuple[int, ...]) -> tuple[int, int]:
 def _draw_windows(key: jax.Array, shape: tuple[int, ...], count: jax.Array) -> list[jax.Array]:
     """Masks of the rows and of the columns. The windows have one size, which falls with `count`."""
     size_key, *keys = jax.random.split(key, 3)
-    jitter = jnp.exp(_AREA_JITTER * jax.random.normal(size_key))
+    jitter = jnp.exp(_AREA_JITTER * jax.random.normal(size_key, (), jnp.float32))
     share = jnp.where(count == 0, 1.0, _FIRST_AREA * (count + 1.0) ** -_SHRINKAGE * jitter)
     if not is_picture(shape):
         share = share**2  # Single features matter, and their neighbours say nothing of them.
@@ -110,7 +110,7 @@ def _draw_spans(key: jax.Array, length: int, size: jax.Array) -> jax.Array:
     # Spans are drawn beyond the ends and pushed back, so that the edges get their turn.
     overhang = length // _GRID
     first = jnp.floor(
-        jax.random.uniform(key, (_NUM_WINDOWS, 1)) * (length - size + 1 + 2 * overhang)
+        jax.random.uniform(key, (_NUM_WINDOWS, 1), jnp.float32) * (length - size + 1 + 2 * overhang)
     )
     offsets = jnp.arange(length)[None] - jnp.clip(first - overhang, 0, length - size)
     return ((offsets >= 0) & (offsets < size)).astype(jnp.float32)

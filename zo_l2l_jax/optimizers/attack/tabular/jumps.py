@@ -21,7 +21,8 @@ def along_an_axis(
     go within the radius, and how far it has gone in vain. Moves the way of `hint` come first.
     """
     is_open = reach > failed + _LEAST_ADVANCE * jnp.minimum(radius, 1)
-    rank = jax.random.uniform(key, reach.shape) + (jnp.stack([-hint, hint]) > 0) + reach / radius
+    lots = jax.random.uniform(key, reach.shape, jnp.float32)
+    rank = lots + (jnp.stack([-hint, hint]) > 0) + reach / radius
     chosen = jnp.arange(reach.size).reshape(reach.shape) == jnp.where(is_open, rank, -1).argmax()
     down, up = jnp.where(chosen, reach, 0)
     return up - down, is_open.any()
@@ -37,7 +38,7 @@ def exchange(
     left = jnp.maximum(2 * _MOST_KEPT * keep - _MOST_KEPT, 0)  # Nothing, half of the time.
     kept = jnp.where(is_cut, left, anew > _RESTART_CHANCE) * best
 
-    lots = jnp.where(is_free & ~is_cut, jax.random.uniform(keys[2], best.shape), 2)
+    lots = jnp.where(is_free & ~is_cut, jax.random.uniform(keys[2], best.shape, jnp.float32), 2)
     is_moved = lots <= jnp.clip(_MOST_MOVED * count, lots.min(), 1)
     noise = jax.random.normal(keys[3], best.shape, jnp.float32)
     way = jnp.sign(jnp.where(best != 0, best, (trust > _UNHINTED_CHANCE) * hint))
