@@ -53,7 +53,9 @@ def test_one_hot_scores_are_labels_but_saturated_ones_are_scores():
         return softmax(1e4 * logits(images))
 
     assert np.count_nonzero(confident(IMAGES[:1])) == 1
-    assert attack(confident, IMAGES[:1], [(LABELS[0] + 1) % 3]).feedback == "scores"
+    result = attack(confident, IMAGES[:1], LABELS[:1], max_queries=100)
+    assert result.norm == "l1"  # The default by scores, so the search began with them.
+    assert result.success[0] and label(result.images) != LABELS[0]
 
 
 def test_forced_labels_use_nothing_else_of_the_scores():
@@ -83,10 +85,10 @@ def test_a_target_that_noise_never_reaches_needs_a_start():
     )
 
 
-def test_a_model_that_never_changes_its_answer_fails_with_a_warning():
+def test_a_model_that_never_changes_its_answer_is_inconclusive_with_a_warning():
     with pytest.warns(UserWarning, match="never changed its answer"):
         result = attack(lambda x: ["cat"] * len(x), labels=None, max_queries=60)
-    assert set(result.status) == {"failure"}
+    assert set(result.status) == {"inconclusive"}
     np.testing.assert_array_equal(result.images, IMAGES)
 
 

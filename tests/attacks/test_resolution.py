@@ -6,7 +6,7 @@ import pytest
 
 import zo_l2l_jax as zo
 from tests.attacks.models import IMAGES, LABELS, PIXELS, assert_fooled, logits, run, softmax
-from zo_l2l_jax.attacks import resolution
+from zo_l2l_jax.attacks.search import resolution
 
 
 def rounded(values, dtype=jnp.bfloat16):
@@ -51,11 +51,11 @@ def test_search_leaves_the_plateau_where_rivals_have_probability_zero(scale):
 def test_constant_scores_warn_with_the_cause():
     with pytest.warns(UserWarning, match="rounded or saturated"):
         result = run(lambda x: np.tile([1.0, 0, 0], (len(x), 1)), labels=None)
-    assert set(result.status) == {"failure"}
+    assert set(result.status) == {"inconclusive"}
     np.testing.assert_array_equal(result.images, IMAGES)
 
 
 def test_only_a_noisy_model_widens_the_probes():
-    assert resolution.measure_least_radius(logits, IMAGES[0], 1e-5, 9) == (0, 1)
-    radius, _ = resolution.measure_least_radius(lambda x: logits(rounded(x)), IMAGES[0], 1e-5, 9)
+    assert resolution.measure_least_radius(logits, IMAGES[0], 1e-5, 9) == 0
+    radius = resolution.measure_least_radius(lambda x: logits(rounded(x)), IMAGES[0], 1e-5, 9)
     assert 2**-10 < radius <= 0.02  # bfloat16's steps are 2**-9 and 2**-8 here.

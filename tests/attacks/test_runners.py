@@ -24,11 +24,10 @@ from tests.attacks.models import (
     logits,
     run,
 )
-from zo_l2l_jax.attacks.case import Case
-from zo_l2l_jax.attacks.examiner import Examiner
-from zo_l2l_jax.attacks.goal import Goal
-from zo_l2l_jax.attacks.job import Attack
-from zo_l2l_jax.attacks.runners import search_all
+from zo_l2l_jax.attacks.search.job import AttackJob
+from zo_l2l_jax.attacks.search.problem import Problem
+from zo_l2l_jax.attacks.search.runners import search_all
+from zo_l2l_jax.attacks.setup.goal import Goal
 from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.inputs.domain import infer_domain
 from zo_l2l_jax.models.model import Model
@@ -150,9 +149,10 @@ def compiled_program(optimizer, count):
     goal = Goal(jax.random.key(0), NORMS["l1"], None, 0.0, 0.1, targeted=False, levels=256)
     model = Model(lambda pixels: logits(pixels / 255), PIXELS, compiled=True)
     traced = model.traced((optimizer.num_points, *PIXELS.shape[1:]), PIXELS.dtype)
-    job = Attack(optimizer, goal, infer_domain(PIXELS, None, None), model=traced)
-    Examiner(job, model, 4200, 21).open(case := Case(0, PIXELS[0], -1, None))
-    problems = jax.tree.map(lambda leaf: np.stack([leaf] * count), case.problem)
+    job = AttackJob(optimizer, goal, infer_domain(PIXELS, None, None), model=traced)
+    label, scores = np.int32(LABELS[0]), logits(IMAGES)[0]
+    problem = Problem(np.uint32(0), PIXELS[0], label, label, scores, np.False_)
+    problems = jax.tree.map(lambda leaf: np.stack([leaf] * count), problem)
     program = jax.jit(functools.partial(search_all, max_steps=199, chunk_size=4))
     return program, (job, problems)
 

@@ -100,7 +100,7 @@ def test_an_exception_carries_the_finished_images(trouble):
     result = caught.value.attack_result
     assert result.status.tolist() == ["success"] * 2 + ["unfinished"] * 3
     np.testing.assert_array_equal(result.images, [*whole.images[:2], *IMAGES[2:]])
-    assert result.queries.sum() == len(model.rows) and result.robust_accuracy == 0
+    assert result.queries.sum() == len(model.rows) and result.clean_accuracy == 1
 
 
 def test_a_dataset_or_a_loader_gives_the_same_result_as_its_tensors():

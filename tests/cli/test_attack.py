@@ -182,7 +182,7 @@ def test_archives_reach_each_model_in_its_own_form(form, arguments, stored):
     np.savez("data.npz", images=stored, labels=LABELS)
     inputs = inputs_for("--images=data.npz", *arguments)
     batch = inputs.preprocess(np.stack([inputs.read(i) for i in range(5)]))
-    np.testing.assert_allclose(OnnxModel("m.onnx")(batch), logits(IMAGES), atol=1e-4)
+    np.testing.assert_allclose(OnnxModel("m.onnx")(batch).scores, logits(IMAGES), atol=1e-4)
     np.testing.assert_array_equal(inputs.labels, LABELS)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import zo_l2l_jax as zo
 from tests.attacks.models import IMAGES, LABELS, logits, run
-from zo_l2l_jax.attacks import subject
+from zo_l2l_jax.attacks.setup import inputs
 
 
 @pytest.mark.parametrize(
@@ -20,9 +20,9 @@ from zo_l2l_jax.attacks import subject
 def test_only_the_attacks_own_arrays_leave_the_gpu(monkeypatch, preallocate, form, is_spared):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", preallocate)
-    own, models, infer_domain = set(), set(), subject.infer_domain
+    own, models, infer_domain = set(), set(), inputs.infer_domain
     monkeypatch.setattr(
-        subject,
+        inputs,
         "infer_domain",
         lambda *a: own.add(jax.config.jax_default_device) or infer_domain(*a),
     )

@@ -15,7 +15,7 @@ def test_onnx_model_takes_either_layout_and_any_float(tmp_path, layout, dtype):
     model = OnnxModel(write_onnx(tmp_path / "m.onnx", layout, dtype=dtype))
     assert (model.batch_size, model.num_classes) == (None, 3)
     for images in (IMAGES, IMAGES.transpose(0, 3, 1, 2)):
-        np.testing.assert_allclose(model(images), logits(IMAGES), atol=5e-3)
+        np.testing.assert_allclose(model(images).scores, logits(IMAGES), atol=5e-3)
 
 
 @pytest.mark.parametrize("batch", ["n", 1, 4])

@@ -32,7 +32,10 @@ def flat(images):
 def assert_reads_logits(model, **options):
     model = Model(model, IMAGES, **options)
     for size in (1, 2, 3, 1):
-        np.testing.assert_allclose(model(IMAGES[:size]), logits(IMAGES[:size]), atol=1e-5)
+        answers = model(IMAGES[:size])
+        np.testing.assert_allclose(
+            model.reader.format.scores(answers, 0), logits(IMAGES[:size]), atol=1e-5
+        )
 
 
 @pytest.mark.parametrize(

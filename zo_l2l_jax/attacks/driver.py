@@ -1,20 +1,19 @@
 """`attack`: its arguments, and what it does with them."""
 
-import numbers
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from zo_l2l_jax.attacks import inputs
+from zo_l2l_jax.attacks.pipeline import run_stages
 from zo_l2l_jax.attacks.result import AttackResult
-from zo_l2l_jax.attacks.searches import Wishes
-from zo_l2l_jax.attacks.session import Session
-from zo_l2l_jax.attacks.subject import Form
-from zo_l2l_jax.attacks.troubles import warn_of_trouble
+from zo_l2l_jax.attacks.setup.arrays import as_array, unpack_dataset
+from zo_l2l_jax.attacks.setup.options import AttackOptions
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.trees import is_traced
 from zo_l2l_jax.models.gpu_memory import sparing_the_gpu
 from zo_l2l_jax.models.kinds import adapt
 from zo_l2l_jax.models.model import wants_compiling
@@ -55,7 +54,8 @@ def attack(
 ) -> AttackResult:
     """Searches for the least change to each image that fools a classifier, from its answers alone.
 
-    It is for models that you own or may test.
+    It is for models that you own or may test. Fooled means that the model's decision changed: the
+    one that it states, if it does, and else its largest score.
 
     Args:
       predict: maps a batch to logits, log-probabilities or probabilities, to one label a row, or
@@ -68,8 +68,9 @@ def attack(
       labels: class indices or one-hot rows, or classes as the model names them. By default its
         own predictions.
       max_queries: the most rows that the model is given for each image, checks included.
-      optimizer: by default `pretrained("painter")` with an `epsilon`, else `pretrained("attack")`.
-        Any other minimizes the paper's loss, `max(margin, 0) + distortion_weight * distortion`.
+      optimizer: by default `pretrained("fixed_radius")` with an `epsilon`, else "min_distortion";
+        by labels, "boundary_walk" or "tabular". A minimizer is given the paper's loss,
+        `max(margin, 0) + distortion_weight * distortion`.
       bounds: `(low, high)`, each a number, one per channel, or an array like one image. By
         default 0..255 for uint8 and 0..1 for floats. For a table, each column's own range; or
         `{column: (low, high)}`, or a larger DataFrame that shows the ranges and categories.
@@ -78,11 +79,12 @@ def attack(
       norm: "l1", "l2" or "linf"; by default the optimizer's own, else "l2" by labels and "l1"
         by scores. Distortion is this norm of the change, as a share of the bounds' range.
       epsilon: the most distortion that counts as a success, which then ends the image's search.
-        By default the least distortion is sought.
+        By default the optimizer's own; without any, the least distortion is sought.
       surrogate: a model of your own whose gradients propose queries within `epsilon`: a JAX
         function or a PyTorch module that takes the same batches as floats, or a hub model's name.
       feedback: "scores" or "labels": what the search uses. By default scores, while there are any
-        and they tell something; for a table, labels.
+        and they tell something; for a table, labels. Scores that contradict the model's own
+        decision always give way to labels.
       starts: inputs of other classes, or of the target's, from which a search by labels can start:
         one for each image, or any number. By default the rest of `images`, if the attack is
         targeted or they are no pictures.
@@ -114,52 +116,16 @@ def attack(
       >>> bool(result.success[0]), bool(result.images[0, 0] > 0.5)
       (True, True)
     """
-    _check_counts(1, max_queries=max_queries, batch_size=batch_size, chunk_size=chunk_size)
-    _check_counts(0, first_index=first_index)
-    _check_numbers(stop_at, distortion_weight)
-    wishes = Wishes(
-        max_queries=max_queries,
-        optimizer=optimizer,
-        feedback=feedback,
-        norm=norm,
-        epsilon=epsilon,
-        surrogate=surrogate,
-        stop_at=stop_at,
-        distortion_weight=distortion_weight,
-        seed=seed,
-        chunk_size=chunk_size,
-    )
-    images, labels = inputs.unpack_dataset(images, labels)
-    form = Form(
-        bounds=bounds,
-        fixed=fixed,
-        layout=layout,
-        preprocess=preprocess,
-        batch_size=batch_size,
-        compiled=compiled,
-        single_score=single_score,
-    )
-    labels = None if labels is None else inputs.as_array(labels, "labels")
-    targets = None if targets is None else inputs.as_array(targets, "targets")
-    session = Session(wishes, first_index)
-    try:
-        session.meet(form.subjects(adapt(predict, output), images, labels, starts, wishes.asked))
-        session.settle(labels, targets, progress)
-    except BaseException as error:
-        session.attach_result(error)
-        raise
-    warn_of_trouble(session.cases)
-    return session.result()
-
-
-def _check_counts(least: int, **counts: int | None) -> None:
-    for name, count in counts.items():
-        if count is not None and not (isinstance(count, numbers.Integral) and count >= least):
-            raise InputError(f"{name} is {count!r}. Give a whole number, at least {least}.")
-
-
-def _check_numbers(stop_at: float | None, distortion_weight: float) -> None:
-    if stop_at is not None and not stop_at >= 0:
-        raise InputError(f"stop_at is {stop_at!r}. Give a distortion of 0 or more.")
-    if not 0 <= distortion_weight < np.inf:
-        raise InputError(f"distortion_weight is {distortion_weight!r}. Give 0 or more.")
+    arguments = dict(locals())
+    # Under jit even a sum of constants is traced. Under vmap and grad only the arguments are.
+    if is_traced([jnp.add(0, 0), images, labels, targets, epsilon]):
+        raise InputError(
+            "zo.attack cannot run under jit, vmap or grad, since it checks the model's answers in "
+            "Python. Inside your own JAX code, drive an attacker such as "
+            "zo.pretrained('fixed_radius') with its ask and tell."
+        )
+    options = AttackOptions(*(arguments[field.name] for field in dataclasses.fields(AttackOptions)))
+    images, labels = unpack_dataset(images, labels)
+    labels = None if labels is None else as_array(labels, "labels")
+    targets = None if targets is None else as_array(targets, "targets")
+    return run_stages(adapt(predict, output), images, labels, targets, options)

@@ -1,6 +1,7 @@
 """What an attack returns."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ class AttackResult:
     Attributes:
       images: The least distorted adversarial image found, else the original, in
         the form that was given.
-      status: "success", "failure", "misclassified" (wrong from the start) or
-        "is_target" (of the target class). The last two are not attacked. After an
-        exception also "unfinished".
+      status: "success"; "failure" if it withstood the search; "inconclusive" if the search shows
+        nothing, as when the model answers NaN; or, not attacked, "misclassified" (wrong from the
+        start) or "is_target" (of the target class). After an exception also "unfinished".
       queries: The rows that the model was given for this image, checks included.
       distortion: That of `images`; infinite without success.
       labels: The true class, as given or else as predicted for the original.
@@ -36,6 +37,7 @@ class AttackResult:
         fell back on labels.
       changes: For a table, a DataFrame with the `row`, `column`, `old` and `new` value of each
         changed cell. Otherwise None.
+      reasons: For each image, why it is inconclusive, or else "".
     """
 
     images: Any
@@ -51,6 +53,8 @@ class AttackResult:
     surrogate_passes: np.ndarray | None = None
     feedback: str = "scores"
     changes: Any = dataclasses.field(default=None, repr=False)
+    reasons: Any = dataclasses.field(default=None, repr=False)
+    _num_screened: int | None = dataclasses.field(default=None, repr=False)
 
     @property
     def success(self) -> np.ndarray:
@@ -63,23 +67,43 @@ class AttackResult:
         return self.status == "misclassified"
 
     @property
+    def inconclusive(self) -> np.ndarray:
+        """Whether the image was not fooled, by a search that is no evidence of robustness."""
+        return self.status == "inconclusive"
+
+    @property
     def attacked(self) -> np.ndarray:
         """Whether the image counts towards a success rate."""
-        return self.success | (self.status == "failure")
+        return self.success | self.inconclusive | (self.status == "failure")
 
     @property
     def clean_accuracy(self) -> float:
-        """The share of the finished images that the model got right before the attack."""
-        return self._share(~self.misclassified)
+        """The share of the images that the model got right, of those that it was asked about."""
+        is_right = ~self.misclassified[: self._num_screened]
+        return float(is_right.mean()) if len(is_right) else np.nan
+
+    @property
+    def robust_accuracy_range(self) -> tuple[float, float]:
+        """The robust accuracy if none, and if all, of the undecided images are robust."""
+        return robust_accuracy_range(self.status, self.epsilon)
 
     @property
     def robust_accuracy(self) -> float:
-        """The share that it got right and was not fooled on. More queries may lower it."""
-        return self._share(~self.misclassified & ~self.success)
+        """The share that it got right and was not fooled on. More queries may lower it.
 
-    def _share(self, holds: np.ndarray) -> float:
-        finished = self.status != "unfinished"
-        return float(holds[finished].mean()) if finished.any() else np.nan
+        It is NaN, with a warning, while any image is undecided.
+        """
+        low, high = self.robust_accuracy_range
+        if self.epsilon is None:
+            message = "Without epsilon any change counts, so robust_accuracy means nothing."
+            warnings.warn(f"{message} Set norm= and epsilon=, or read distortion.", stacklevel=2)
+        elif low < high:
+            warnings.warn(
+                f"robust_accuracy is unknown, between {low:.1%} and {high:.1%}, since some inputs "
+                "are inconclusive or unfinished. See status, reasons and robust_accuracy_range.",
+                stacklevel=2,
+            )
+        return low if low == high else np.nan
 
     def distortion_at(self, queries: ArrayLike) -> np.ndarray:
         """Returns each image's least distortion within its first `queries` queries.
@@ -96,3 +120,14 @@ class AttackResult:
                 for found in self.history
             ]
         )
+
+
+def robust_accuracy_range(statuses: ArrayLike, epsilon: float | None) -> tuple[float, float]:
+    """The least and the greatest robust accuracy that these verdicts allow.
+
+    Inconclusive and unfinished inputs are undecided. So is a failure without a radius, since some
+    change fools any classifier.
+    """
+    is_robust = np.isin(statuses, ["is_target"] if epsilon is None else ["is_target", "failure"])
+    is_broken = np.isin(statuses, ["success", "misclassified"])
+    return float(is_robust.mean()), float((~is_broken).mean())

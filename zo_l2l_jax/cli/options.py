@@ -7,7 +7,7 @@ from typing import Any
 from absl import flags
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.attacks.searches import KINDS_OF_FEEDBACK
+from zo_l2l_jax.attacks.setup.options import KINDS_OF_FEEDBACK
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.models.single_score import MEANINGS

@@ -139,14 +139,14 @@ def infer_domain(
     least = images.min(axis=0).astype(low.dtype)
     greatest = images.max(axis=0).astype(low.dtype)
     if not np.all(np.isfinite(least) & np.isfinite(greatest)):
-        raise InputError("The images hold NaN or infinity; replace those values.")
+        raise InputError("The inputs hold NaN or infinity; replace those values.")
     rounding = 0 if domain.is_integer else max(_ROUNDING_SLACK, 2 * domain.grid_step)
     slack = rounding * (high - low)
     if np.any(least < low - slack) or np.any(greatest > high + slack):
         raise InputError(
-            f"The images have values from {least.min():g} to {greatest.max():g}, some "
+            f"The inputs have values from {least.min():g} to {greatest.max():g}, some "
             f"outside the bounds ({low.min():g} to {high.max():g}). Set "
-            "bounds=(low, high), as numbers or one per channel."
+            "bounds=(low, high), as numbers or one per channel or column."
         )
     return domain
 
@@ -198,7 +198,7 @@ def _read_bounds(
     if bounds is None:
         if is_integer and dtype.itemsize > 1:
             raise InputError(
-                f"Images of dtype {dtype} have no usual range. Set bounds=(low, high)."
+                f"Inputs of dtype {dtype} have no usual range. Set bounds=(low, high)."
             )
         bounds = (np.iinfo(dtype).min, np.iinfo(dtype).max) if is_integer else (0, 1)
 

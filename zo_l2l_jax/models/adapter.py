@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from zo_l2l_jax.models.outputs import OutputChoice
+from zo_l2l_jax.models.outputs import OutputChoice, scores_of
+from zo_l2l_jax.models.tasks import declared_task
 
 
 class Adapter:
@@ -28,6 +29,7 @@ class Adapter:
       class_names: in the order of the scores, or empty.
       class_ids: other names for the same classes, or empty.
       classes: all that the model can name in an answer, or empty if it does not say.
+      task: `REGRESSION` or `MULTI_LABEL`, if it says that it is no plain classifier.
       takes_tables: whether its inputs are a table's rows, in which each column has its own range.
       files: all files whose content decides the model's answers.
       fit_picture: resizes and crops one uint8 picture, channels last, to `shape`; or None. A model
@@ -44,15 +46,20 @@ class Adapter:
     class_names: Sequence[str] = ()
     class_ids: Sequence[str] = ()
     classes: Sequence[Any] = ()
+    task: str | None = None
     takes_tables = False
     files: Sequence[Path] = ()
     fit_picture: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, predict: Callable[[Any], Any], output: str | int | None = None) -> None:
         self.function, self.choice = predict, OutputChoice(output)
+        self.task = declared_task(getattr(predict, "__self__", predict))
 
     def __call__(self, batch: Any, num_rows: int | None = None) -> Any:
-        """`num_rows` is the number of images, for a batch that is no array."""
+        """Returns a `Decided` if the model states its decision.
+
+        `num_rows` is the number of images, for a batch that is no array.
+        """
         return self.choice.pick(self.function(batch), num_rows or len(batch))
 
     @property
@@ -66,11 +73,11 @@ class Adapter:
 
     def on_tensor(self, batch: Any) -> Any:
         """The answer to a PyTorch tensor, as a tensor that PyTorch can differentiate."""
-        return self(batch)
+        return scores_of(self(batch))
 
     @functools.cached_property
     def _compiled(self) -> Callable[[Any], Any]:
-        return jax.jit(self.__call__)
+        return jax.jit(lambda batch: scores_of(self(batch)))
 
     def prefer(self, feedback: str) -> None:
         """Makes a model that can answer with "labels" and with "scores" give these."""

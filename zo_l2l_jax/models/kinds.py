@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.models.adapter import Adapter
-from zo_l2l_jax.models.estimator import Estimator, is_estimator
+from zo_l2l_jax.models.estimator import Estimator, ScoreMethod, is_estimator, is_score_method
 from zo_l2l_jax.models.hub.adapter import HubModel, is_hub_model
 from zo_l2l_jax.models.onnx import OnnxModel
 from zo_l2l_jax.models.pytorch import is_module
@@ -26,6 +26,7 @@ KINDS = (  # The first that matches is taken.
     Kind("the path of an ONNX file", lambda model: isinstance(model, str | os.PathLike), OnnxModel),
     Kind("a PyTorch module", is_module, TorchModel),
     Kind("an estimator with a predict method", is_estimator, Estimator),
+    Kind("an estimator's method for scores", is_score_method, ScoreMethod),
     Kind("a function", callable, Adapter),
 )
 

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.attacks.scores import as_score_matrix
 from zo_l2l_jax.core import compilation
 from zo_l2l_jax.core.compilation import Traced
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.models import gpu_memory, pytorch
+from zo_l2l_jax.models.answers import AnswerReader
 from zo_l2l_jax.models.kinds import adapt
-from zo_l2l_jax.models.rankings import OFFSET, Ranking, Vocabulary, are_labels, read_rankings
-from zo_l2l_jax.models.single_score import MEANINGS, as_two_columns, check_probabilities
+from zo_l2l_jax.models.outputs import scores_of
+from zo_l2l_jax.models.single_score import MEANINGS
+from zo_l2l_jax.models.tasks import REGRESSION, refusal
 
 
 class Model:
@@ -25,7 +26,7 @@ class Model:
     Attributes:
       compiled: whether the model is a JAX function, to be run under `jit`.
       returns_jax_arrays: whether it did so when last called from Python.
-      vocabulary: None, unless the model has named classes. Its answers are then encoded by this.
+      reader: knows the format of the answers.
       adapter: what the model declares about itself.
     """
 
@@ -39,23 +40,25 @@ class Model:
         compiled: bool | None = None,
         output: str | int | None = None,
         single_score: str | None = None,
+        has_numbered_labels: bool = False,
     ) -> None:
         self.adapter = adapter = adapt(predict, output)
         if compiled and not adapter.can_compile:
             raise InputError("JAX cannot compile this kind of model. Leave out compiled=True.")
         if single_score not in (None, *MEANINGS):
             raise InputError(f"single_score is {single_score!r}. Use 'probability' or 'logit'.")
+        if adapter.task and not (adapter.task == REGRESSION and single_score):
+            raise refusal(adapter.task)
         self.compiled = adapter.can_compile and wants_compiling(
             adapter, images, preprocess, compiled
         )
         self.returns_jax_arrays = False
-        self.vocabulary: Vocabulary | None = None
+        self.reader = AnswerReader(single_score, has_numbered_labels=has_numbered_labels)
         self._preprocess = preprocess or (lambda batch: batch)
         self._batch_size = batch_size or adapter.batch_size
         takes_tensors = pytorch.is_tensor(images) and adapter.takes_tensors and not self.compiled
         self._tensor = images if takes_tensors else None
-        self._single_score, self._num_scores = single_score, 0
-        self._traced: dict[tuple[int, ...], Traced] = {}
+        self._traced: dict[tuple[Any, ...], Traced] = {}
         self._sizes_that_work: set[int] = set()
 
     def cost(self, num_images: int) -> int:
@@ -63,7 +66,6 @@ class Model:
         return num_images + -num_images % (self._batch_size or 1)
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
-        """A model with a single score gives one column until `read_single_score_as`, then two."""
         if self.compiled:
             arguments = (self.traced(images.shape, images.dtype), images)
             scores = compilation.compiled(Traced.__call__, arguments)(*arguments)
@@ -72,36 +74,22 @@ class Model:
             # Indexing copies, so a model that works in place cannot spoil the caller's images.
             batches = images[self._rows(len(images))]
             scores = np.concatenate([self._on_host(batch) for batch in batches])[: len(images)]
-        if self._num_scores == 1 and self._single_score == "probability":
-            check_probabilities(scores)
+        self.reader.observe(scores)
         return scores
-
-    def read_single_score_as(self, meaning: str) -> None:
-        self._single_score, self._traced = meaning, {}
-
-    def as_answers(self, answer: Any, num_rows: int) -> Any:
-        """Takes an array of scores or labels, NumPy's or JAX's."""
-        if self._single_score != "label" and not are_labels(answer, num_rows):
-            return self._as_matrix(answer, num_rows)
-        if isinstance(answer, np.ndarray):
-            return self._encode([[(label, np.nan)] for label in answer.ravel().tolist()])
-        self.vocabulary = self.vocabulary or Vocabulary()
-        codes = answer.reshape(num_rows).astype(np.float32) + OFFSET
-        return jnp.stack([codes, jnp.full_like(codes, np.nan)], axis=1)
 
     def traced(self, shape: tuple[int, ...], dtype: np.dtype) -> Traced:
         """The same as a call on such a batch, for use inside compiled functions."""
-        if shape not in self._traced:
+        key = (shape, self.reader.single_score)
+        if key not in self._traced:
             example = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
-            self._traced[shape] = Traced.of(self._trace, example)
-        return self._traced[shape]
+            self._traced[key] = Traced.of(self._trace, example)
+        return self._traced[key]
 
     def _trace(self, images: jax.Array) -> jax.Array:
         def score(batch: jax.Array) -> jax.Array:
             with self._guard(batch):
-                return self.as_answers(
-                    self.adapter(self._preprocess(batch), len(batch)), len(batch)
-                )
+                answer = self.adapter(self._preprocess(batch), len(batch))
+                return self.reader.read(answer, len(batch), is_traced=True)
 
         if self._batch_size is None:
             return score(images)
@@ -118,28 +106,8 @@ class Model:
             if self._tensor is not None:
                 batch = pytorch.to_tensor(batch, like=self._tensor)
             answer = self.adapter(self._preprocess(batch), size)
-            self.returns_jax_arrays = isinstance(answer, jax.Array)
-            if rankings := read_rankings(answer, size):
-                return self._encode(rankings)
-            scores = pytorch.to_numpy(answer)
-        return self.as_answers(scores, size)
-
-    def _encode(self, rankings: list[Ranking]) -> np.ndarray:
-        self.vocabulary = self.vocabulary or Vocabulary()
-        return self.vocabulary.encode(rankings)
-
-    def _as_matrix(self, answer: Any, num_rows: int) -> Any:
-        scores = as_score_matrix(answer, num_rows).astype(np.float32)
-        self._num_scores = self._num_scores or scores.shape[1]
-        if scores.shape[1] != self._num_scores:
-            raise InputError(
-                f"The model's number of scores an image went from {self._num_scores} to "
-                f"{scores.shape[1]} on a batch of {num_rows}. If it wants one batch size, set "
-                "batch_size=."
-            )
-        if self._num_scores == 1 and self._single_score:
-            return as_two_columns(scores, self._single_score)
-        return scores
+            self.returns_jax_arrays = isinstance(scores_of(answer), jax.Array)
+            return self.reader.read(answer, size)
 
     @contextlib.contextmanager
     def _guard(self, batch: Any) -> Iterator[None]:
@@ -155,9 +123,10 @@ class Model:
                 raise InputError(
                     f"The model ran out of memory ({reason}). {gpu_memory.REMEDY}"
                 ) from error
+            form = "layout, dtype or range" if batch.ndim > 2 else "dtype or range"
             raise InputError(
                 f"The model failed on a {batch.dtype} batch of shape {batch.shape} "
-                f"({type(error).__name__}: {reason}). If it wants another layout, dtype or range, "
+                f"({type(error).__name__}: {reason}). If it wants another {form}, "
                 "set preprocess=; if it wants one batch size, set batch_size="
                 + ("; if it is no JAX function, set compiled=False." if self.compiled else ".")
             ) from error

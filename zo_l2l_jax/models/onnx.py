@@ -3,6 +3,8 @@
 import mmap
 import os
 import re
+import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,8 @@ import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.models.adapter import Adapter
-from zo_l2l_jax.models.outputs import Output, OutputChoice
+from zo_l2l_jax.models.outputs import Decided, Output, OutputChoice
+from zo_l2l_jax.models.tasks import REGRESSION
 
 _DTYPES = {
     "tensor(float)": "float32",
@@ -23,6 +26,9 @@ _SCORE_TYPES = ("tensor(float)", "tensor(float16)", "tensor(double)")
 _QUANTIZED_SCORE_TYPES = ("tensor(int8)", "tensor(uint8)", "tensor(int16)", "tensor(uint16)")
 # A tensor's external_data entry with the key "location", and its value's length, in protobuf.
 _LOCATION = re.compile(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])")
+# A node's op_type, likewise.
+_REGRESSOR = re.compile(rb"\x22(\x0fLinear|\x0cSVM|\x15TreeEnsemble)Regressor")
+_REGRESSOR_OUTPUT = "variable"  # What skl2onnx and onnxmltools call any regressor's.
 
 
 class OnnxModel(Adapter):
@@ -41,7 +47,9 @@ class OnnxModel(Adapter):
     def __init__(self, path: str | os.PathLike[str], output: str | int | None = None) -> None:
         self._session = _open_session(Path(path))
         inputs = self._session.get_inputs()
-        self.files = [Path(path), *_external_data(Path(path))]
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+            self.files = [Path(path), *_external_data(raw, Path(path).parent)]
+            has_regressor = _REGRESSOR.search(raw) is not None
         self.columns = {
             i.name: _COLUMN_DTYPES.get(i.type) for i in inputs if i.shape[1:] in ([], [1])
         }
@@ -58,8 +66,9 @@ class OnnxModel(Adapter):
                 f"table, but takes {found}."
             )
 
-        self._naming = {} if output else _naming_outputs(self._session.get_outputs())
+        self._naming = _naming_outputs(self._session.get_outputs()) if output is None else {}
         self._named_by = None
+        self._matches: dict[tuple[Any, ...], dict[str, Any]] = {}
         types = {each.name: each.type for each in self._session.get_outputs()}
         self.has_text_classes = any("string" in types[name] for name in self._naming.values())
         forms = _describe(self._session.get_outputs(), self.batch_size)
@@ -67,58 +76,86 @@ class OnnxModel(Adapter):
             if not self._naming:
                 raise InputError(
                     f"{path} returns neither scores of shape (batch, classes) nor labels. Export "
-                    "it with one of them."
+                    "a classifier that gives each input one class: none that is multi-label."
                 )
             self._named_by = self._naming.get("scores") or self._naming["labels"]
             self.choice = OutputChoice(None)
             return
         self.choice = OutputChoice(output, may_guess=True)
         class_axes = [size for size in forms[self.choice.choose(forms)].axes if size != 1]
+        # Some classifiers have a regressor inside, and end in a label or a row of scores.
+        is_quantity = self.choice.name == _REGRESSOR_OUTPUT or (has_regressor and not class_axes)
+        if is_quantity and not self.choice.decision and forms[str(self.choice.name)].is_float:
+            self.task = REGRESSION
         self.num_classes = class_axes[0] if len(class_axes) == 1 else None if class_axes else 2
 
     @property
     def gives_only_labels(self) -> bool:
         return self.choice.name is None and "scores" not in self._naming
 
+    def match_columns(self, names: Iterable[Any]) -> dict[str, Any]:
+        """The column that each input takes, for those that have one among `names`.
+
+        Exporters replace the spaces and punctuation in a column's name, so that may differ.
+        """
+        names, matches = list(names), {}
+        for spelling in (str, _as_identifier, _as_words, lambda name: _as_words(name).casefold()):
+            free = [name for name in names if name not in matches.values()]
+            for each in (each for each in self.columns if each not in matches):
+                fitting = [name for name in free if spelling(name) == spelling(each) != ""]
+                if len(fitting) > 1 or (fitting and fitting[0] in matches.values()):
+                    raise InputError(
+                        f"It is unclear whether the model's input {each!r} takes the column "
+                        f"{' or '.join(map(repr, fitting))}. Name the columns exactly as its "
+                        f"inputs: {', '.join(self.columns):.300}."
+                    )
+                if fitting:
+                    matches[each] = fitting[0]
+        return matches
+
     def column_of(self, name: str) -> str | None:
         """The input that takes a table's column, if any."""
-        return next((each for each in self.columns if _plain(each) == _plain(name)), None)
+        return next(iter(self.match_columns([name])), None)
 
     def prefer(self, feedback: str) -> None:
         self._named_by = self._naming.get(feedback, None if self.choice.name else self._named_by)
 
     def __call__(self, images: Any, num_rows: int | None = None) -> Any:
         feeds = self._by_column(images) if self.columns else self._as_batch(np.asarray(images))
-        if self._named_by:
+        if self._named_by is None:
+            names = list(
+                filter(None, [self.choice.name, self.choice.decision, *self.choice.rivals])
+            )
+            values = self._session.run(names, feeds)
+            return self.choice.pick(dict(zip(names, values, strict=True)), len(images))
+        labels = self._naming.get("labels")
+        if self._named_by == labels:
+            return Decided(None, *self._session.run([labels], feeds))
+        if labels is None:
             return self._session.run([self._named_by], feeds)[0]
-        names = [self.choice.name, *self.choice.rivals]
-        values = self._session.run(names, feeds)
-        return self.choice.pick(dict(zip(names, values, strict=True)), len(images))
+        return Decided(*self._session.run([self._named_by, labels], feeds))
 
     def _by_column(self, frame: Any) -> dict[str, np.ndarray]:
-        """skl2onnx replaces the spaces and punctuation in a column's name."""
-        columns = {_plain(name): name for name in getattr(frame, "columns", ())}
+        names = tuple(getattr(frame, "columns", ()))
+        if names not in self._matches:
+            self._matches[names] = self.match_columns(names)
         feeds = {}
         for each in self._session.get_inputs():
-            if _plain(each.name) not in columns:
+            if each.name not in self._matches[names]:
                 raise InputError(
                     f"The model takes a table with the columns {', '.join(self.columns)}, and "
-                    f"this has no {each.name!r}."
+                    f"this has no {each.name!r}. Name the columns so."
                 )
-            cells, dtype = frame[columns[_plain(each.name)]], self.columns[each.name]
-            if dtype == "object":
-                cells = cells.astype(object).where(cells.notna(), "").astype(str)
-            elif cells.isna().any() and "float" not in str(dtype):
-                raise InputError(f"The model takes {each.name!r} as {dtype}. Fill its empty cells.")
-            feeds[each.name] = cells.to_numpy(dtype).reshape((-1, 1)[: len(each.shape) or 2])
+            cells = _as_input(frame[self._matches[names][each.name]], str(self.columns[each.name]))
+            feeds[each.name] = cells.reshape((-1, 1)[: len(each.shape) or 2])
         return feeds
 
     def _as_batch(self, images: np.ndarray) -> dict[str, np.ndarray]:
         batch = np.ascontiguousarray(self._arrange(images), self.dtype)
         if self.dtype.kind != "f" and not np.array_equal(batch, self._arrange(images)):
             raise InputError(
-                f"The model takes {self.dtype}, which cannot hold these images. Pass "
-                f"{self.dtype} images, or convert them with preprocess=."
+                f"The model takes {self.dtype}, which cannot hold these values. Pass "
+                f"them as {self.dtype}, or convert them with preprocess=."
             )
         return {self._input_name: batch}
 
@@ -136,9 +173,11 @@ class OnnxModel(Adapter):
                 for wanted, size in zip(self.shape, batch.shape[1:], strict=True)
             ):
                 return batch
+        are_rows = images.ndim == 2 and len(self.shape) == 1
         raise InputError(
-            f"The model takes images of shape {self.shape}, but these have shape "
-            f"{images.shape[1:]}. Resize them, or convert them with preprocess=."
+            f"The model takes inputs of shape {self.shape}, but these have shape "
+            f"{images.shape[1:]}. {'Give it its own columns' if are_rows else 'Resize them'}, or "
+            "convert them with preprocess=."
         )
 
 
@@ -194,18 +233,40 @@ def _naming_outputs(outputs: list[Any]) -> dict[str, str]:
     return found
 
 
-def _plain(name: Any) -> str:
-    return re.sub(r"[^A-Za-z0-9]+", "_", str(name)).strip("_")
+def _as_input(cells: Any, dtype: str) -> np.ndarray:
+    """Takes a column of a DataFrame. An empty cell of text is the empty string to ONNX."""
+    if dtype == "object":
+        return cells.astype(object).where(cells.notna(), "").astype(str).to_numpy(object)
+    if "float" in dtype:
+        return cells.to_numpy(dtype, na_value=np.nan)
+    if cells.isna().any():
+        raise InputError(f"The model takes {cells.name!r} as {dtype}. Fill its empty cells.")
+    values = np.asarray(cells.to_numpy()).astype(dtype)
+    if not np.array_equal(values, cells.to_numpy()):
+        raise InputError(
+            f"The model takes {cells.name!r} as {dtype}, which cannot hold all of its values. Give "
+            "the column that dtype."
+        )
+    return values
 
 
-def _external_data(path: Path) -> list[Path]:
+def _as_identifier(name: Any) -> str:
+    """As skl2onnx names an input."""
+    return re.sub(r"^(?=[0-9])", "_", re.sub(r"[^\w+]", "_", str(name)))
+
+
+def _as_words(name: Any) -> str:
+    """Its letters and digits, in any script."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFC", str(name))).strip("_")
+
+
+def _external_data(content: mmap.mmap, folder: Path) -> list[Path]:
     """The files that hold the model's tensors. ONNX Runtime does not tell, so the bytes do."""
     names = set()
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        for end, varint in [(match.end(), match[1]) for match in _LOCATION.finditer(content)]:
-            length = sum((byte & 127) << 7 * place for place, byte in enumerate(varint))
-            names.add(content[end : end + length].decode(errors="replace"))
-    return [path.parent / name for name in sorted(names) if os.path.isfile(path.parent / name)]
+    for end, varint in [(match.end(), match[1]) for match in _LOCATION.finditer(content)]:
+        length = sum((byte & 127) << 7 * place for place, byte in enumerate(varint))
+        names.add(content[end : end + length].decode(errors="replace"))
+    return [folder / name for name in sorted(names) if os.path.isfile(folder / name)]
 
 
 def _static_sizes(shape: list[int | str | None]) -> tuple[int | None, ...]:

@@ -1,4 +1,4 @@
-"""Finds the class scores among a model's outputs. Attacking another would give a false verdict."""
+"""Finds the scores and the decision among a model's outputs. Others would give false verdicts."""
 
 import dataclasses
 import re
@@ -16,6 +16,23 @@ _SCORES = (r"logits?", r"log_?probs?|probabilit(y|ies)|prob[as]?|softmax", r"sco
 _NOT_SCORES = (
     r"feature|embed|hidden|(?<![a-z])(feats?|emb|pool(ed|er)|latents?|aux|attn|loss)(?![a-z])"
 )
+# In order of preference. The last is for outputs that have a position rather than a name.
+_DECISION = (
+    r"(output_|predicted_)?labels?",
+    r"(predicted_|pred_)?class(es|_id|_ids|_name|_index)?|pred(s|icted|ictions?)?|decisions?|y_pred",
+    r"(output|identity|y)?_?\d*",
+)
+
+
+class Decided(NamedTuple):
+    """The answer of a model that states its decisions. `scores` is None if it gives no more."""
+
+    scores: Any
+    decisions: Any
+
+
+def scores_of(answer: Any) -> Any:
+    return answer.scores if isinstance(answer, Decided) else answer
 
 
 class Output(NamedTuple):
@@ -23,6 +40,7 @@ class Output(NamedTuple):
 
     axes: tuple[int | None, ...]
     is_float: bool
+    has_batch_axis: bool = True
 
     def __str__(self) -> str:
         return f"({', '.join(['n', *(str(size or '?') for size in self.axes)])})"
@@ -37,6 +55,7 @@ class OutputChoice:
 
     Attributes:
       name: the chosen output, or None while there has been no choice to make.
+      decision: the output that holds the model's own decision, if there is one.
       names: all outputs at the time of the choice.
       is_first: whether no earlier output could be taken for scores.
       rivals: the other likely outputs after a guess, until an answer has been checked.
@@ -46,18 +65,21 @@ class OutputChoice:
         """With `may_guess`, the first of several likely outputs is taken, with a warning."""
         self._wanted, self._may_guess = wanted, may_guess
         self.name: str | None = None
+        self.decision: str | None = None
         self.names: list[str] = []
         self.rivals: list[str] = []
         self.is_first = True
 
     def pick(self, answer: Any, num_rows: int) -> Any:
-        """Returns the scores in an array, tuple, list, dict or dataclass, nested or not."""
+        """The scores, or a `Decided`, from an array, tuple, list, dict or dataclass."""
         is_open = self.name is None and self._wanted is None
         if is_open and isinstance(answer, tuple) and hasattr(answer, "indices"):
             return answer  # The scores of torch.topk mean nothing without their classes.
         outputs = {} if is_open and _are_rows(answer, num_rows) else _flatten(answer)
         if not outputs and is_open:
             return answer
+        if isinstance(answer, Mapping):
+            outputs |= _listed_decisions(answer, num_rows)
         if self.name is None:
             if is_open and len(outputs) == 1:
                 return next(iter(outputs.values()))
@@ -66,12 +88,24 @@ class OutputChoice:
         outputs = outputs or {"0": answer}
         if self.rivals:
             self._check_guess(outputs, num_rows)
-        return outputs[str(self.name)]
+        if missing := {self.name, self.decision or self.name} - set(outputs):
+            raise InputError(f"The model's answers changed: they no longer hold {missing.pop()!r}.")
+        scores = outputs[str(self.name)]
+        return scores if self.decision is None else Decided(scores, outputs[self.decision])
 
     def choose(self, outputs: dict[str, Output]) -> str:
         self.names = list(outputs)
         self._listing = ", ".join(f"{name!r} {each}" for name, each in outputs.items())
-        self.name = self._find(outputs) if self._wanted is None else self._look_up()
+        decision = _find_decision(outputs)
+        others = {name: each for name, each in outputs.items() if name != decision}
+        heads = [name for name, each in others.items() if each.may_be_scores]
+        if self._wanted is None:
+            self.name = self._find(others if heads else outputs)
+        else:
+            self.name = self._look_up()
+        # A user who picks one of several heads may mean another than the one that decides.
+        if self.name in heads and (self._wanted is None or len(heads) == 1):
+            self.decision = decision
         earlier = self.names[: self.names.index(self.name)]
         self.is_first = not any(outputs[name].is_float and outputs[name].axes for name in earlier)
         return self.name
@@ -89,7 +123,7 @@ class OutputChoice:
     def _find(self, outputs: dict[str, Output]) -> str:
         likely = [name for name, each in outputs.items() if each.may_be_scores]
         if len(outputs) == 1:
-            return self.names[0]
+            return next(iter(outputs))
         unsuspected = [name for name in likely if not re.search(_NOT_SCORES, name.lower())]
         for pattern in _SCORES:
             named = [n for n in unsuspected if re.fullmatch(rf"(.*\.)?({pattern})(:0)?", n.lower())]
@@ -127,6 +161,32 @@ class OutputChoice:
             f"The model returns a tuple, dict or graph of outputs: {self._listing}. Set output= to "
             "the one that holds its class scores."
         )
+
+
+def _find_decision(outputs: dict[str, Output]) -> str | None:
+    """One integer, boolean or string a row. What is called the label may also be floats or tags."""
+    for pattern in _DECISION:
+        is_label = pattern == _DECISION[0]
+        named = [
+            name
+            for name, each in outputs.items()
+            if re.fullmatch(rf"(.*\.)?({pattern})(:0)?", name.lower()) and each.has_batch_axis
+            if (is_label or not each.is_float)
+            if set(each.axes) <= {1, None} or (is_label and not each.is_float)
+        ]
+        if len(named) == 1:
+            return named[0]
+    return None
+
+
+def _listed_decisions(answer: Mapping[Any, Any], num_rows: int) -> dict[str, np.ndarray]:
+    """Those in plain lists, as JSON gives them."""
+    return {
+        key: np.array(value)
+        for key, value in answer.items()
+        if isinstance(value, list) and len(value) == num_rows and isinstance(value[0], int | str)
+        if re.fullmatch("|".join(_DECISION[:2]), str(key).lower())
+    }
 
 
 def _are_activations(values: np.ndarray) -> bool:
@@ -181,4 +241,5 @@ def _form(value: Any, num_rows: int) -> Output:
     is_float = "float" in str(getattr(value, "dtype", "float"))
     if shape[:1] == (num_rows,):
         return Output(shape[1:], is_float)
-    return Output(shape, is_float and num_rows == 1 and len(shape) == 1)  # Squeezed, or no batch.
+    # The batch axis was squeezed away, or there never was one.
+    return Output(shape, is_float and num_rows == 1 and len(shape) == 1, has_batch_axis=False)

@@ -43,11 +43,19 @@ class Vocabulary:
         """-1 stands for a class that is not known yet."""
         return np.array([-1 if code < 0 else self.name(code) for code in codes])
 
-    def encode(self, rankings: list[Ranking]) -> np.ndarray:
-        """A matrix of the classes' codes, best first, and then of their scores. -1 is no class."""
+    def encode(self, rankings: list[Ranking], decisions: list[Any]) -> np.ndarray:
+        """A matrix of the classes' codes, and then of their scores. -1 is no class.
+
+        The decision comes first, unless it is None, and then the best. If one of several scores is
+        NaN, nothing is listed, since there is no best.
+        """
         matrix = np.full((len(rankings), 2, MOST_RANKS), -1, np.float32)
-        for row, ranking in zip(matrix, rankings, strict=True):
-            best = sorted(ranking, key=lambda pair: -pair[1])[:MOST_RANKS]
+        for row, ranking, decision in zip(matrix, rankings, decisions, strict=True):
+            if len(ranking) > 1 and any(score != score for _, score in ranking):
+                continue
+            best = sorted(ranking, key=lambda pair: (pair[0] != decision, -pair[1]))[:MOST_RANKS]
+            if decision is not None and best[0][0] != decision:
+                best = [(decision, np.nan)]
             row[:, : len(best)] = [self.code(name) for name, _ in best], [s for _, s in best]
         return matrix.reshape(len(rankings), -1)
 

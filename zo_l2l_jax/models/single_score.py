@@ -42,7 +42,7 @@ def infer_meaning(score: float, probes: Iterable[float]) -> str:
         return "logit"
     if max(seen) - min(seen) < 0.5:
         warnings.warn(
-            "The model returns one number an image, which stayed within 0..1 and is read as the "
+            "The model returns one number an input, which stayed within 0..1 and is read as the "
             "probability of class 1. If it is a logit, the verdict is false. Set single_score= to "
             "say which it is.",
             stacklevel=2,

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zo_l2l_jax.attacks.scores import are_probabilities, as_score_matrix
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.models import pytorch
 from zo_l2l_jax.models.kinds import adapt
+from zo_l2l_jax.models.scores import are_probabilities, as_score_matrix
 
 
 class Surrogate:

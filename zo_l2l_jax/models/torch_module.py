@@ -9,7 +9,8 @@ import numpy as np
 
 from zo_l2l_jax.models import pytorch
 from zo_l2l_jax.models.adapter import Adapter
-from zo_l2l_jax.models.outputs import OutputChoice
+from zo_l2l_jax.models.outputs import OutputChoice, scores_of
+from zo_l2l_jax.models.tasks import declared_task
 
 
 class TorchModel(Adapter):
@@ -28,12 +29,12 @@ class TorchModel(Adapter):
         from zo_l2l_jax.models.torch_guards import ModuleState
 
         self._module, self._state = module, ModuleState(module)
-        self.choice = OutputChoice(output, may_guess=True)
+        self.choice, self.task = OutputChoice(output, may_guess=True), declared_task(module)
         tensors = itertools.chain(module.parameters(), module.buffers())
         self._weight = next((t for t in tensors if t.is_floating_point()), torch.zeros(()))
         self._takes_integers: bool | None = None
 
-    def __call__(self, batch: Any, num_rows: int | None = None) -> np.ndarray:
+    def __call__(self, batch: Any, num_rows: int | None = None) -> Any:
         import torch
 
         if not pytorch.is_tensor(batch) and np.asarray(batch).dtype.kind in "iub":
@@ -54,7 +55,7 @@ class TorchModel(Adapter):
     def on_tensor(self, batch: Any) -> Any:
         with self._state.evaluating():
             answer = self._module(pytorch.to_tensor(batch, like=self._weight))
-        return self.choice.pick(answer, len(batch))
+        return scores_of(self.choice.pick(answer, len(batch)))
 
     def _run(self, batch: Any) -> Any:
         import torch

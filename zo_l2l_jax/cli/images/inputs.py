@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.attacks.labels import check_class_exists
 from zo_l2l_jax.cli.images.labels import read_labels
 from zo_l2l_jax.cli.images.preparation import choose_preparation
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import image_folder
 from zo_l2l_jax.data.npz import read_npz
+from zo_l2l_jax.inputs.classes import check_class_exists
 from zo_l2l_jax.inputs.domain import infer_domain, looks_channels_first
 from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.onnx import OnnxModel

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.attacks.labels import as_class_indices
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import class_names
 from zo_l2l_jax.data.label_csv import read_label_csv
+from zo_l2l_jax.inputs.classes import as_class_indices
 from zo_l2l_jax.models.adapter import Adapter
 
 

@@ -10,6 +10,7 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.models import pytorch
 from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.hub.loader import is_hub_name, load_hub_model
+from zo_l2l_jax.models.tasks import declared_task
 
 _CHANNELS = (1, 3, 4)
 _SLACK = 1e-3  # Resizing leaves floats this far outside 0..1.
@@ -33,7 +34,7 @@ class HubModel(Adapter):
         super().__init__(self._run, output)
         self.shape, self.files, self.fit_picture = module.shape, module.files, module.fit
         self.class_names, self.class_ids = module.class_names, module.class_ids
-        self.num_classes = max(module.num_classes, 2)
+        self.num_classes, self.task = max(module.num_classes, 2), declared_task(module.network)
 
     def fit_images(self, images: Any) -> Any:
         """Resizes and crops pictures of another size. They keep their dtype and layout."""

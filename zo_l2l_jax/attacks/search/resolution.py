@@ -11,9 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-LINE_POINTS = 6
-_WIDEST = 0.5
+LINE_POINTS = 6  # Four second differences, whose mean is steady enough.
+_WIDEST = 0.5  # Half of the range.
 _ABOVE_ANY_ROUNDING = 0.02  # Five steps of bfloat16 or of 8-bit pixels.
+_LINE_GROWTH = 8  # From a mu of 1e-5, four lines reach that.
+# The radius widens quickly, since a flat step is wasted, and narrows slowly, so that it settles.
+_MOST_UNCHANGED, _WIDENING, _NARROWING = 0.25, 4, 0.8
+
+
+def grid_radius(grid_step: float) -> float:
+    """The least radius at which most probes land on other values of a grid than their centre."""
+    return float(np.float32(min(2 * grid_step, _WIDEST)))
 
 
 def probe_radius(points: Any) -> Any:
@@ -40,13 +48,14 @@ def adapt_radius(radius: jax.Array, used: jax.Array, unchanged: jax.Array) -> ja
 
     This also gets a search off the plateau where the other classes' probabilities are 0.
     """
-    wider = jnp.minimum(used * 4**unchanged, _WIDEST)
-    return jnp.where(unchanged > 0.25, wider, jnp.where(unchanged == 0, 0.8 * radius, radius))
+    wider = jnp.minimum(used * _WIDENING**unchanged, _WIDEST)
+    narrower = jnp.where(unchanged == 0, _NARROWING * radius, radius)
+    return jnp.where(unchanged > _MOST_UNCHANGED, wider, narrower)
 
 
 def measure_least_radius(
     logits_of: Callable[[np.ndarray], np.ndarray], clean: np.ndarray, radius: float, max_lines: int
-) -> tuple[float, int]:
+) -> float:
     """Finds the radius at which the model's rounding no longer drowns its slope.
 
     Rounding inside a model leaves differences that are wrong rather than zero. It shows on a
@@ -59,18 +68,19 @@ def measure_least_radius(
       max_lines: how many lines of `LINE_POINTS` queries may be spent.
 
     Returns:
-      The least radius, which is 0 if the optimizer's own will do, and the lines spent.
+      The least radius, which is 0 if the optimizer's own will do.
     """
     # A direction into the box, so that clipping does not bend the line.
     direction = np.abs(np.random.default_rng(0).standard_normal(clean.shape, np.float32))
     direction = np.where(clean > 0.5, -direction, direction)
     steps = np.arange(LINE_POINTS, dtype=np.float32).reshape(-1, 1, 1, 1)
-    least, lines = 0.0, 0
-    while lines < max_lines and 0 < radius < _ABOVE_ANY_ROUNDING:
+    least = 0.0
+    for _ in range(max_lines):
+        if not 0 < radius < _ABOVE_ANY_ROUNDING:
+            break
         logits = logits_of(clean + steps * radius * direction)
-        lines += 1
         slope, bend = (np.mean(np.diff(logits, order, axis=0) ** 2) for order in (1, 2))
         if bend < slope / 2:
             break
-        least = radius = min(8 * radius, _ABOVE_ANY_ROUNDING)
-    return least, lines
+        least = radius = min(_LINE_GROWTH * radius, _ABOVE_ANY_ROUNDING)
+    return least

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,8 +27,8 @@ def as_score_matrix(scores: Any, num_rows: int) -> Any:
     if not (are_scores and (has_batch_axis or num_rows == 1)):
         found = f"{dtype} of shape {shape}" if shape else f"a {type(scores).__name__}"
         raise InputError(
-            f"For {num_rows} image(s) the model returned {found}, but the attack needs "
-            f"scores of shape ({num_rows}, classes), one label for each image, or for each "
+            f"For a batch of {num_rows} the model returned {found}, but the attack needs "
+            f"scores of shape ({num_rows}, classes), one label for each input, or for each "
             "a mapping of classes to scores."
         )
     return scores.reshape(num_rows, -1)
@@ -52,3 +53,11 @@ def to_logits(scores: Any, probabilities: Any) -> jnp.ndarray:
     greatest = jnp.max(logits, where=finite, initial=0.0)
     floor = jnp.minimum(least - 1, greatest - _UNDERFLOW_GAP)
     return jnp.clip(jnp.clip(logits, floor, greatest + 1), -_LARGEST_LOGIT, _LARGEST_LOGIT)
+
+
+_compiled_to_logits = jax.jit(to_logits)
+
+
+def logits_on_host(scores: np.ndarray, probabilities: Any) -> np.ndarray:
+    """`to_logits` for NumPy, with the very rounding that a search has."""
+    return np.asarray(_compiled_to_logits(scores, probabilities))

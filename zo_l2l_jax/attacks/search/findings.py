@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from zo_l2l_jax.core.values import keep_best, namespace
 
@@ -12,10 +13,10 @@ from zo_l2l_jax.core.values import keep_best, namespace
 # float32's rounding, the least distorted that also clears a share of the clean image's margins
 # and any noise, and the one furthest across, or the latest of equals.
 NUM_CANDIDATES = 3
-_ROUNDING = 2e-6
-_CLEARANCE = 0.02
-_NOISE_CLEARANCE = 3.0
-_RECENCY = 1e-6
+_ROUNDING = 2e-6  # Some 16 steps of float32.
+_CLEARANCE = 0.02  # Five steps of bfloat16.
+_NOISE_CLEARANCE = 3.0  # Times the largest difference seen between two answers for one image.
+_RECENCY = 1e-6  # Only breaks ties.
 _BATCH_DEPENDENCE = 1e-4  # Of float32 logits, relative to their size, with room to spare.
 
 
@@ -34,30 +35,35 @@ class Findings(NamedTuple):
     candidates: Candidates
     ranks: Any  # What a query must get below to replace each candidate.
     radius: Any  # The least distance of the probes from their centre.
-    flat_steps: Any  # Those in which no probe changed the margin's size.
     noise: Any  # As in `Problem`.
-    is_sorted: Any  # Whether every row of scores was.
-    least_margin: Any
-    greatest_margin: Any
+    flat_steps: Any = np.int32(0)  # Those in which no probe changed the margin's size.
+    unusable: Any = np.int32(0)  # The answers that were NaN, or the same score for all classes.
+    has_contradiction: Any = np.False_  # Between the model's scores and its decision.
+    is_sorted: Any = np.True_  # Whether every row of scores was.
+    least_margin: Any = np.float32(np.inf)
+    greatest_margin: Any = np.float32(-np.inf)
+    reach: Any = np.float32(0)  # The greatest distortion of a query.
 
 
 def no_findings(clean: jax.Array, clean_logits: jax.Array, radius: Any, noise: Any) -> Findings:
     never = jnp.full(NUM_CANDIDATES, jnp.inf, jnp.float32)
     images, logits = (jnp.stack([x] * NUM_CANDIDATES) for x in (clean, clean_logits))
     candidates = Candidates(images, never, jnp.zeros(NUM_CANDIDATES, jnp.int32), logits)
-    signs = (jnp.int32(0), noise, jnp.array(True), never[0], -never[0])
-    return Findings(candidates, never, radius, *signs)
+    return Findings(candidates, never, radius, noise)
 
 
 def consider(
-    findings: Findings, queries: Candidates, margins: jax.Array, usual: jax.Array
+    findings: Findings, queries: Candidates, margins: jax.Array, usual: jax.Array, is_exact: Any
 ) -> tuple[Findings, jax.Array]:
     """Takes in a step's queries, given the least margin of each and the clean image's mean one.
+
+    A margin `is_exact` if its sign is the model's own decision, which needs no clearance.
 
     Returns:
       The findings, and each query's distortion if it was adversarial, else infinity.
     """
-    is_across = margins < -_ROUNDING * (jnp.abs(queries.logits.max(axis=1)) + usual)
+    rounding = _ROUNDING * (jnp.abs(queries.logits.max(axis=1)) + usual)
+    is_across = margins < -jnp.where(is_exact, 0, rounding)
     distortions = jnp.where(is_across, queries.distortions, jnp.inf)
     clearance = jnp.maximum(_CLEARANCE * usual, _NOISE_CLEARANCE * findings.noise)
     ranks = [

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from zo_l2l_jax.attacks.case import Case
-from zo_l2l_jax.attacks.job import Attack, Batch
-from zo_l2l_jax.attacks.runners import HostRunner
+from zo_l2l_jax.attacks.oracle import Oracle
+from zo_l2l_jax.attacks.search.job import AttackJob, Batch
+from zo_l2l_jax.attacks.search.problem import Task
+from zo_l2l_jax.attacks.search.runners import HostRunner
 from zo_l2l_jax.core.options import AttackedInput
 from zo_l2l_jax.core.step import Run
-from zo_l2l_jax.models.model import Model
 from zo_l2l_jax.models.surrogate import Surrogate
 
 
 @struct.dataclass
-class GuidedAttack(Attack):
+class GuidedJob(AttackJob):
     """Passes on the optimizer's request for a gradient, in terms of the model's classes."""
 
     @property
@@ -28,7 +28,7 @@ class GuidedAttack(Attack):
         request = run.state.request
 
         def weighted_margins(logits: jax.Array) -> jax.Array:
-            return jnp.dot(self.goal.margins(logits, self.problem.label)[0], request.weights)
+            return jnp.dot(self.goal.margins(logits, self.problem.column)[0], request.weights)
 
         weights = jax.grad(weighted_margins)(self._clean_logits)[0]
         return super().pose(run, points)._replace(request=request._replace(weights=weights))
@@ -43,21 +43,22 @@ class GuidedRunner(HostRunner):
     """Asks the surrogate between the steps, when a gradient is due."""
 
     def __init__(
-        self, attack: GuidedAttack, model: Model, chunk_size: int | None, surrogate: Surrogate
+        self, job: AttackJob, oracle: Oracle, chunk_size: int | None, surrogate: Surrogate
     ) -> None:
-        super().__init__(attack, model, chunk_size)
+        super().__init__(job, oracle, chunk_size)
         self._surrogate = surrogate
+        self._own_classes: dict[int, int] = {}  # What the surrogate first took each input for.
 
-    def _answer(self, batches: dict[Case, Batch]) -> list[Any]:
-        gradients = [self._gradient(case, batch) for case, batch in batches.items()]
+    def _answer(self, batches: dict[Task, Batch]) -> list[Any]:
+        gradients = [self._gradient(task.sample.position, batch) for task, batch in batches.items()]
         return list(zip(super()._answer(batches), gradients, strict=True))
 
-    def _gradient(self, case: Case, batch: Batch) -> np.ndarray:
+    def _gradient(self, position: int, batch: Batch) -> np.ndarray:
         is_due, image, weights = jax.device_get(batch.request)
         if not is_due:
             return np.zeros_like(image)
-        case.surrogate_passes += 1
-        gradient, case.surrogate_class = self._surrogate.gradient(
-            image, weights, case.surrogate_class
+        self._oracle.surrogate_passes[position] += 1
+        gradient, self._own_classes[position] = self._surrogate.gradient(
+            image, weights, self._own_classes.get(position, -1)
         )
         return gradient

@@ -6,16 +6,20 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from zo_l2l_jax.attacks import findings as found
-from zo_l2l_jax.attacks import resolution
-from zo_l2l_jax.attacks.feedback import FEEDBACK, Margins
-from zo_l2l_jax.attacks.goal import Goal, Problem
-from zo_l2l_jax.attacks.scores import to_logits
+from zo_l2l_jax.attacks.search import findings as found
+from zo_l2l_jax.attacks.search import resolution
+from zo_l2l_jax.attacks.search.feedback import FEEDBACK, Margins
+from zo_l2l_jax.attacks.search.problem import Problem
+from zo_l2l_jax.attacks.setup.goal import Goal
 from zo_l2l_jax.core.compilation import Traced
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.core.options import AttackedInput, Options
 from zo_l2l_jax.core.step import Job, Run
 from zo_l2l_jax.inputs.domain import Domain
+from zo_l2l_jax.models.scores import to_logits
+from zo_l2l_jax.tasks.attack import distortion
+
+_OVERRULED_MARGIN = 1e-3  # In logits: nearer to the boundary than nearly any margin of the scores.
 
 
 class Batch(NamedTuple):
@@ -28,7 +32,7 @@ class Batch(NamedTuple):
 
 
 @struct.dataclass
-class Attack(Job):
+class AttackJob(Job):
     """Is answered with scores, keeps `Findings`, and reports each adversarial query's distortion.
 
     Without a `problem` it describes the attack on any image. `model` is for the compiled loop.
@@ -70,9 +74,9 @@ class Attack(Job):
 
     @property
     def _clean_margins(self) -> jax.Array:
-        return self.goal.margins(self._clean_logits, self.problem.label)
+        return _overrule(self.goal.margins(self._clean_logits, self.problem.column), False)[0]
 
-    def on(self, problem: Problem) -> "Attack":
+    def on(self, problem: Problem) -> "AttackJob":
         return type(self)(self.given, self.goal, self.domain, problem, self.model)
 
     def start(self) -> Run:
@@ -100,21 +104,28 @@ class Attack(Job):
         return self.model(self.domain.from_unit(batch.queries, self.problem.image))
 
     def judge(
-        self, run: Run, batch: Batch, scores: jax.Array
+        self, run: Run, batch: Batch, answers: jax.Array
     ) -> tuple[jax.Array, found.Findings, jax.Array]:
-        clean, clean_margins, count = self._clean, self._clean_margins, len(scores)
-        scores = self.goal.reading.scores(scores, self.problem.code)
+        clean, clean_margins, count = self._clean, self._clean_margins, len(answers)
+        scores = self.goal.format.scores(answers, self.problem.aim)
         logits = to_logits(scores, self.problem.are_probabilities)
-        margins = self.goal.margins(logits, self.problem.label)
+        margins = self.goal.margins(logits, self.problem.column)
+        findings, is_overruled = run.record, False
+        if (is_aim := self.goal.format.chooses(answers, self.problem.aim)) is not None:
+            is_tie = margins.min(axis=1) == 0
+            margins, is_overruled = _overrule(margins, is_aim == self.goal.targeted)
+            is_new = jnp.any(is_overruled & ~is_tie)
+            findings = findings._replace(has_contradiction=findings.has_contradiction | is_new)
         least = margins.min(axis=1)
 
         positions = run.steps * count + jnp.arange(count, dtype=jnp.int32)
         distortions = self.goal.distortions(batch.queries, clean)
         findings, distortions = found.consider(
-            self._watching_the_model(run.record, batch, logits, least),
+            self._watching_the_model(findings, batch, logits, least),
             found.Candidates(batch.queries, distortions, positions, logits),
             least,
             clean_margins.mean(),
+            is_overruled,
         )
 
         # A query that the model answers with NaN teaches nothing.
@@ -127,13 +138,16 @@ class Attack(Job):
         least = jnp.where(is_noisy, distortions[1], distortions[0])
         is_good_enough = (least < jnp.inf) & (least <= self.goal.stop_at)
         limit = jnp.where(is_noisy, self.problem.cautious_steps, self.problem.num_steps)
-        has_stalled = self.problem.has_stalled(run.steps, run.record.flat_steps)
-        return (run.steps < limit) & ~is_good_enough & ~has_stalled
+        return (
+            (run.steps < limit)
+            & ~is_good_enough
+            & ~self.problem.needs_labels(run.steps, run.record)
+        )
 
     def _watching_the_model(
         self, findings: found.Findings, batch: Batch, logits: jax.Array, least: jax.Array
     ) -> found.Findings:
-        """Notes whether its scores are rounded, random or sorted."""
+        """Notes whether its scores are rounded, random, sorted or missing."""
         clean_least = self._clean_margins.min()
         is_same = least[1:] == least[0] if len(least) > 1 else least == clean_least
         unchanged = jnp.mean(is_same, dtype=jnp.float32)
@@ -147,11 +161,26 @@ class Attack(Job):
         noise = jnp.where(
             is_repeat & can_take_care, found.discrepancy(logits[0], self._clean_logits[0]), 0
         )
+        is_unusable = jnp.isnan(least) | jnp.all(logits == logits[:, :1], axis=1)
+        reach = distortion(batch.queries, self._clean, self.goal.norm).max()
         return findings._replace(
             radius=jnp.maximum(radius, self.problem.least_radius),
             flat_steps=findings.flat_steps + jnp.int32(is_flat),
+            unusable=findings.unusable + jnp.sum(is_unusable, dtype=jnp.int32),
+            reach=jnp.maximum(findings.reach, reach),
             noise=jnp.maximum(findings.noise, noise),
             is_sorted=findings.is_sorted & found.are_sorted(logits),
             least_margin=jnp.fmin(findings.least_margin, least.min()),
-            greatest_margin=jnp.fmax(findings.greatest_margin, jnp.fmax(least.max(), clean_least)),
+            greatest_margin=jnp.fmax(findings.greatest_margin, least.max()),
         )
+
+
+def _overrule(margins: jax.Array, is_fooled: Any) -> tuple[jax.Array, jax.Array]:
+    """Gives margins the sign of the model's own decision. Also returns where they had the other.
+
+    Those lie just on their side of 0 and keep their order, so a search can go on following them.
+    """
+    least = margins.min(axis=1)
+    is_overruled = jnp.where(is_fooled, least >= 0, least < 0)
+    signed = jnp.where(is_fooled, -1, 1) * _OVERRULED_MARGIN / (1 + jnp.abs(least))
+    return jnp.where(is_overruled[:, None], signed[:, None], margins), is_overruled

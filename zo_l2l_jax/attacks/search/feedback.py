@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.attacks.goal import Goal, Problem
+from zo_l2l_jax.attacks.search.problem import Problem
+from zo_l2l_jax.attacks.setup.goal import Goal
 from zo_l2l_jax.core.options import AttackedInput, Options
 from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.tasks.attack import START_STD, attack_loss, distortion
@@ -13,7 +14,6 @@ class Margins:
     """An attacker: it starts from the unit image, asks for images, and is told their margins."""
 
     has_narrow_probes = False
-    uses = "scores"
 
     def options(self, usual: Options, problem: Problem, domain: Domain) -> Options:
         """What the optimizer's `prepare` gets."""
@@ -62,8 +62,6 @@ class Values(Margins):
 
 class Labels(Margins):
     """An attacker that is told only whether each image fooled the model."""
-
-    uses = "labels"
 
     def options(self, usual: Options, problem: Problem, domain: Domain) -> Options:
         clean = domain.to_unit(problem.image)

@@ -3,21 +3,20 @@
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.models.model import Model
 
 
-def as_class_indices(labels: np.ndarray, num_images: int, name: str) -> np.ndarray:
-    """Returns one class index per image, from indices or one-hot rows."""
+def as_class_indices(labels: np.ndarray, count: int, name: str, noun: str = "image") -> np.ndarray:
+    """Returns one class index per input, from indices or one-hot rows."""
     if labels.dtype.kind in "OSU":
         raise InputError(
             f"{name} must be numbers: replace each class name by its position in "
             "the model's scores."
         )
     labels = np.atleast_1d(labels).astype(np.float64)
-    if labels.ndim > 2 or len(labels) != num_images:
+    if labels.ndim > 2 or len(labels) != count:
         raise InputError(
-            f"There are {num_images} images, but {name} has shape {labels.shape}. Give "
-            "one class index or one-hot row per image; for one image, one integer."
+            f"There are {count} {noun}s, but {name} has shape {labels.shape}. Give "
+            f"one class index or one-hot row for each; for one {noun}, one integer."
         )
     if labels.ndim == 2 and labels.shape[1] != 1:
         # Smoothed labels pass; scores and several classes per image do not.
@@ -40,20 +39,3 @@ def check_class_exists(index: int, num_classes: int, name: str) -> None:
             f"{name} holds class {index}, but the model has only classes 0 to {num_classes - 1}. "
             "Count them from 0."
         )
-
-
-def as_codes(labels: np.ndarray, count: int, name: str, model: Model, example: int) -> np.ndarray:
-    """One number for each image's class. `example` is the code of a class that the model named."""
-    vocabulary, labels = model.vocabulary, np.atleast_1d(labels)
-    if vocabulary is None:
-        return as_class_indices(labels, count, name)
-    if labels.shape not in ((count,), (count, 1)):
-        labels = as_class_indices(labels, count, name)
-    known, own = list(model.adapter.classes), vocabulary.name(example)
-    for label in dict.fromkeys(labels.ravel().tolist()):
-        if isinstance(label, str) != isinstance(own, str) or (known and label not in known):
-            raise InputError(
-                f"{name} holds {label!r}, but the model's classes are "
-                f"{', '.join(map(repr, known[:10])) or f'like {own!r}'}. Give them as it does."
-            )
-    return np.array([vocabulary.code(label) for label in labels.ravel()])

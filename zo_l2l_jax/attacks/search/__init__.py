@@ -1,0 +1,1 @@
+"""The second stage: an optimizer looks for candidates that fool the model."""

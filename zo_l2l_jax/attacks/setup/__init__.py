@@ -1,0 +1,1 @@
+"""The first stage: reads the arguments, meets the model, and finds each input's class."""
