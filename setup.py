@@ -58,6 +58,7 @@ setup(
     long_description_content_type="text/markdown",
     license="MIT",
     python_requires=">=3.11",
+    classifiers=[f"Programming Language :: Python :: 3.{minor}" for minor in range(11, 16)],
     packages=find_packages(include=["zo_l2l_jax*"])
     + [f"zo_l2l_jax.{name}" for name in find_packages(include=[f"{name}*" for name in NESTED])],
     package_dir={f"zo_l2l_jax.{name}": name for name in NESTED},
@@ -71,7 +72,7 @@ setup(
         "absl-py>=2.1",
         "filelock>=3.13",
         "flax>=0.12",
-        "jax>=0.10",
+        "jax>=0.10,<0.13",  # Each minor release of JAX removes something. CI tries both ends.
         "jinja2>=3.1",
         "matplotlib>=3.8.4",
         "ml-collections>=1.0",

@@ -1,4 +1,4 @@
-"""Imports every module and uses each dependency once, to try the oldest versions we admit."""
+"""Imports every module and uses each dependency once, to try a set of versions quickly."""
 
 import importlib
 import pkgutil
@@ -18,11 +18,19 @@ from zo_l2l_jax.runtime import plot_style
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.victims import load_victim, training
 
-_IN_EXTRAS = {"huggingface_hub", "onnx", "pandas", "sklearn", "timm", "torch", "transformers"}
+_IN_EXTRAS = {
+    "huggingface_hub",
+    "onnx",
+    "onnxruntime",
+    "pandas",
+    "sklearn",
+    "timm",
+    "torch",
+    "transformers",
+}
 
 
 def import_everything() -> None:
-    importlib.import_module("onnxruntime")
     for package in map(importlib.import_module, ("zo_l2l_jax", "experiments")):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             try:

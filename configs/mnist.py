@@ -32,7 +32,7 @@ def get_config(variant: str = "") -> ConfigDict:
     if "reference" in words:
         folder = os.environ.get("ZO_L2L_SHARED")
         if not folder:
-            raise InputError("Set ZO_L2L_SHARED to the reference folder; see docs/data.md.")
+            raise InputError("Set ZO_L2L_SHARED to the reference folder; see docs/paper/data.md.")
         config.victim = f"{folder}/reference/mnist_victim.safetensors"
         config.data.split_file = f"{folder}/reference/mnist_split.json"
         config.data.dir = f"{folder}/data/mnist"
