@@ -10,6 +10,7 @@ from benchmarks.minimize.s2mpj_tracing import Objective
 # Thousands of pelts that the Hudson's Bay Company collected in each year from 1900 to 1920.
 _HARES = "30 47.2 70.2 77.4 36.3 20.6 18.1 21.4 22 25.4 27.1 40.3 57 76.6 52.3 19.5 11.2 7.6 14.6 16.2 24.7"  # noqa: E501
 _LYNXES = "4 6.1 9.8 35.2 59.4 41.7 19 13 8.3 9.1 7.4 8 12.3 19.5 45.7 51.1 29.7 15.8 9.7 10.1 8.6"
+_LOG_PELTS = np.log(np.array([_HARES.split(), _LYNXES.split()], float)).T
 _STEPS_A_YEAR = 10
 
 
@@ -37,23 +38,27 @@ def pendulum(seed: int) -> Problem:
     return _unbounded(cost, 0.1 * np.random.default_rng(seed).normal(size=6))
 
 
+def lotka_volterra_errors(logs: np.ndarray) -> np.ndarray:
+    """The log error of each count of pelts, given the logs of four rates and two first counts."""
+    birth, hunted, death, fed = np.exp(logs[:4]).tolist()
+    hares, lynxes = logs[4:].tolist()
+    path, step = [(hares, lynxes)], 1 / _STEPS_A_YEAR
+    try:
+        for _ in range(_STEPS_A_YEAR * (len(_LOG_PELTS) - 1)):  # Leapfrog, in logarithms.
+            hares += step / 2 * (birth - hunted * math.exp(lynxes))
+            lynxes += step * (fed * math.exp(hares) - death)
+            hares += step / 2 * (birth - hunted * math.exp(lynxes))
+            path.append((hares, lynxes))
+    except OverflowError:
+        return np.full(_LOG_PELTS.size, np.inf)
+    return (np.array(path[::_STEPS_A_YEAR]) - _LOG_PELTS).ravel()
+
+
 def lynx_and_hare(seed: int) -> Problem:
     """The squared log error of Lotka and Volterra's equations, over the logs of 6 unknowns."""
-    observed = np.log(np.array([_HARES.split(), _LYNXES.split()], float)).T
 
     def error(logs: np.ndarray) -> float:
-        birth, hunted, death, fed = np.exp(logs[:4]).tolist()
-        hares, lynxes = logs[4:].tolist()
-        path, step = [(hares, lynxes)], 1 / _STEPS_A_YEAR
-        try:
-            for _ in range(_STEPS_A_YEAR * (len(observed) - 1)):  # Leapfrog, in logarithms.
-                hares += step / 2 * (birth - hunted * math.exp(lynxes))
-                lynxes += step * (fed * math.exp(hares) - death)
-                hares += step / 2 * (birth - hunted * math.exp(lynxes))
-                path.append((hares, lynxes))
-        except OverflowError:
-            return math.inf
-        return float(np.mean((np.array(path[::_STEPS_A_YEAR]) - observed) ** 2))
+        return float(np.mean(lotka_volterra_errors(logs) ** 2))
 
     guess = np.log([1, 0.05, 1, 0.05, 30, 4])
     return _unbounded(error, guess + 0.3 * np.random.default_rng(seed).normal(size=6))
