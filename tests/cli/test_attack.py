@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from sklearn.linear_model import LogisticRegression
 
 import zo_l2l_jax as zo
 from tests.attacks.models import ADAM, IMAGES, LABELS, PIXELS, WEIGHTS, logits, write_onnx
@@ -131,6 +132,16 @@ def test_a_file_with_one_score_is_attacked(content):
     for row in attack("--labels=model"):
         (scores,) = logits(np.asarray(Image.open(f"out/{row['adversarial']}"))[None] / 255)
         assert (scores[1] > scores[0]) == int(row["prediction"]) != int(row["label"])
+
+
+def test_labels_are_counted_as_the_models_own_decision_counts_them():
+    skl2onnx, rows = pytest.importorskip("skl2onnx"), IMAGES.reshape(5, 75).astype(np.float32)
+    classifier = LogisticRegression(C=100).fit(rows, labels := np.array([1, 2, 3, 1, 2]))
+    exported = skl2onnx.to_onnx(classifier, rows[:1], options={"zipmap": False})
+    Path("m.onnx").write_bytes(exported.SerializeToString())
+    np.savez("data.npz", x=rows, y=labels)
+    for row, label in zip(attack("--images=data.npz", "--max_queries=1"), labels, strict=True):
+        assert row["label"] == row["prediction"] == str(label) and row["status"] == "inconclusive"
 
 
 def test_users_own_files_are_never_replaced():

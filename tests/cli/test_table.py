@@ -121,6 +121,35 @@ def test_padding_that_the_model_does_not_know_is_dropped_with_a_warning(model, c
     assert [row["status"] for row in read("out/rows.csv")] == ["success"] * len(ROWS)
 
 
+def test_columns_with_cyrillic_names_each_reach_their_own_input():
+    rows = ROWS.set_axis(["возраст", "доход", "работа"], axis=1)
+    model = export(rows, LABELS, ["работа"])
+    rows.iloc[:, ::-1].to_csv("rows.csv")
+    attack("--fixed=возраст")
+    assert_true_verdicts(model, rows)
+
+
+def test_a_model_that_never_changes_its_answer_is_not_called_robust(capsys):
+    export(ROWS, np.where(ROWS["age"] > 40, "old", "young"), ["job"])
+    ROWS.to_csv("rows.csv")
+    attack("--fixed=age", "--norm=l2", "--epsilon=0.5")
+    printed = capsys.readouterr()
+    assert "Robust accuracy: unknown, between 0.0% and 100.0%" in printed.out
+    for text in (printed.out, Path("out/report.html").read_text()):
+        assert "Inconclusive on 12 of 12 row(s): the model never changed its answer" in text
+    assert not re.search("image|pixel|starts=", printed.out + printed.err)
+
+
+def test_a_regressor_is_refused():
+    numbers = ROWS[["age", "net income"]].astype(np.float32)
+    regressor = tree.DecisionTreeRegressor().fit(numbers.to_numpy(), numbers["age"])
+    exported = pytest.importorskip("skl2onnx").to_onnx(regressor, numbers.to_numpy()[:1])
+    Path("m.onnx").write_bytes(exported.SerializeToString())
+    numbers.to_csv("rows.csv")
+    with pytest.raises(zo.InputError, match="regress"):
+        attack()
+
+
 def test_codes_stay_codes():
     rows = ROWS.assign(job=ROWS["job"].map({"=cook": 10, "Bäcker": 70}))
     model = export(rows, rows["job"] // 70, ["job"])
@@ -179,7 +208,7 @@ def test_cells_go_in_and_out_as_written_and_none_becomes_a_formula(cells, name, 
         csv.writer(file, delimiter=delimiter).writerows(table)
     dtypes = {name.strip(): "object", "amount": "float64", "free": "int64"}
     model = mock.Mock(OnnxModel, columns=dtypes, files=[Path(os.devnull)])
-    model.column_of = lambda name: name if name in dtypes else None
+    model.match_columns = lambda names: {name: name for name in names if name in dtypes}
     config = parse("--table=rows.csv", "--norm=l2", "--decimal=.")
     source = TableSource(config, model)
     texts, amounts, _ = (column for _, column in source.inputs.frame.items())

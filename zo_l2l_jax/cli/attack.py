@@ -9,9 +9,11 @@ To compare optimizers on the paper's tasks instead, see: zo-l2l attack --config=
 
 import contextlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 from absl import flags
 from ml_collections import ConfigDict
@@ -76,8 +78,10 @@ def _messages_naming_flags() -> Iterator[list[str]]:
     """Rewords errors and warnings for the shell. Prints each warning once, and lists them."""
     warned: list[str] = []
 
-    def show(warning: Warning | str, *_: object, **__: object) -> None:
-        if (message := options.naming_flags(str(warning))) not in warned:
+    def show(warning: Warning | str, *_: Any, **__: Any) -> None:
+        # `zo.attack` counts within one group. The summary counts the inconclusive of all groups.
+        message = re.sub(r"^\d+ of \d+", "In a group, most", options.naming_flags(str(warning)))
+        if message not in warned and "is inconclusive there" not in message:
             tqdm.write(f"warning: {message}", sys.stderr)
             warned.append(message)
 

@@ -17,18 +17,19 @@ _FOR_TABLES = ("fixed", "ignore", "categorical", "decimal")
 # The library's messages name its arguments; here the remedy is a flag.
 _FLAGS_FOR_ARGUMENTS = {
     "preprocess=": "--pixel_max, --mean, --std or --layout",
-    "bounds=(low, high), as numbers or one per channel": "--bounds=low,high",
+    "bounds=(low, high), as numbers or one per channel or column": "--bounds=low,high",
     "bounds=(low, high)": "--bounds=low,high",
     ", or give starts= that it puts in other classes": "",
     "Give starts= of that class": "Add inputs of that class",
     "Set bounds= to a larger table, such as the training data, or to {column: (low, high)}": (
         "Give more rows, since they show each column's range"
     ),
+    "labels= or targets=": "--labels or --target",
     "single_score='logit'": "--single_score=logit",
 }
 _SAME_NAMES = re.compile(
     r"(?<= )(batch_size|epsilon|feedback|optimizer|output|single_score|surrogate)="
-    r"|(?<![-\w])(epsilon|max_queries)(?= is |\.$)"
+    r"|(?<![-\w])(epsilon|max_queries)(?= is |[.,](?: |$))"
 )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import zo_l2l_jax as zo
+from zo_l2l_jax.cli.options import naming_flags
 
 
 class Record(NamedTuple):
@@ -36,7 +37,7 @@ class Record(NamedTuple):
             history=result.history[i].tolist(),
             surrogate_passes=0 if (passes := result.surrogate_passes) is None else int(passes[i]),
             feedback=result.feedback,
-            reason=str(result.reasons[i]) if hasattr(result, "reasons") else "",
+            reason=naming_flags(str(result.reasons[i])),
         )
 
     @property

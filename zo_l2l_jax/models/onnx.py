@@ -113,10 +113,6 @@ class OnnxModel(Adapter):
                     matches[each] = fitting[0]
         return matches
 
-    def column_of(self, name: str) -> str | None:
-        """The input that takes a table's column, if any."""
-        return next(iter(self.match_columns([name])), None)
-
     def prefer(self, feedback: str) -> None:
         self._named_by = self._naming.get(feedback, None if self.choice.name else self._named_by)
 

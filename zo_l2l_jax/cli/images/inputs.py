@@ -61,7 +61,10 @@ def load_inputs(config: ConfigDict, model: Adapter) -> Inputs:
         config, model, inputs.names, stored_labels
     )
     if inputs.labels is not None and model.num_classes:
-        check_class_exists(inputs.labels.max(), model.num_classes, "--labels")
+        # A model that states its decision may count its classes from 1.
+        first = min(inputs.labels.min(), 1) if model.choice.decision else 0
+        if inputs.labels.max() - first >= model.num_classes:
+            check_class_exists(inputs.labels.max(), model.num_classes, "--labels")
     inputs.notes.append(f"Labels: {source}.")
     if len(model.choice.names) > 1:
         names = ", ".join(map(repr, model.choice.names))

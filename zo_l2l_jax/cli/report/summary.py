@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.attacks.result import robust_accuracy_range
 from zo_l2l_jax.cli.options import norm_in_words, size_in_words, threat_in_words
 from zo_l2l_jax.cli.records import Record
 from zo_l2l_jax.cli.source import Source
@@ -38,12 +39,6 @@ def summarize(records: Collection[Record], count: int, epsilon: float | None) ->
     }
 
 
-def robust_accuracy_range(statuses: list[str], epsilon: float | None) -> tuple[float, float]:
-    low = statuses.count("failure") + statuses.count("is_target")
-    unknown = statuses.count("inconclusive") + statuses.count("unfinished")
-    return low / len(statuses), (low + unknown) / len(statuses)
-
-
 def caveats(records: Collection[Record], source: Source) -> Iterator[str]:
     """What keeps the totals from being taken at face value."""
     count, nouns = len(source.names), f"{source.noun}(s)"
@@ -51,7 +46,7 @@ def caveats(records: Collection[Record], source: Source) -> Iterator[str]:
         yield f"Partial: {len(records)} of {count} {nouns} are finished. The same command resumes."
     reasons = collections.Counter(r.reason for r in records if r.status == "inconclusive")
     for reason, number in reasons.items():
-        yield f"Inconclusive on {number} of {count} {nouns}. {reason}"
+        yield f"Inconclusive on {number} of {count} {nouns}: {reason}"
     wrong = [r for r in records if r.status == "misclassified" and isinstance(r.label, int)]
     if sum(r.label - 1 == r.prediction for r in wrong) > max(2, len(records) / 2):
         yield "Most labels are the model's class plus 1. Count the classes from 0."

@@ -44,7 +44,7 @@ def load_inputs(config: ConfigDict, model: OnnxModel) -> Inputs:
         [text.find(name, f"--{flag}") for name in config[flag] or ()]
         for flag in ("fixed", "ignore", "categorical")
     )
-    label_column = _label_column(config, text, model)
+    label_column = _label_column(config, text, ignored, model)
     is_text = _columns([n for n in text.columns if n not in (*ignored, label_column)], text, model)
     frame = pd.DataFrame(
         {n: _texts(text, n, model) if is_text[n] else _numbers(text, n) for n in is_text}
@@ -78,15 +78,11 @@ def _columns(names: list[str], text: TextTable, model: OnnxModel) -> dict[str, b
                 f"{', '.join(names):.300}. Name the labels with --labels, others with --ignore."
             )
         return dict.fromkeys(names, False)
-    matched = _match(model, names)
+    matched = model.match_columns(names)
     if missing := [each for each in model.columns if each not in matched]:
         raise InputError(f"The model takes the column {missing[0]!r}, which {text.path} lacks.")
     dtypes = {name: model.columns[each] for each, name in matched.items()}
     return {name: dtypes[name] == "object" for name in names if name in dtypes}
-
-
-def _match(model: OnnxModel, names: list[str]) -> dict[str, str]:
-    return {each: name for name in names if (each := model.column_of(name))}
 
 
 def _numbers(text: TextTable, name: str) -> list[Any]:
@@ -113,12 +109,14 @@ def _texts(text: TextTable, name: str, model: OnnxModel) -> list[str | None]:
     return [cleaned.get(old, old or None) for old, _ in pairs]
 
 
-def _label_column(config: ConfigDict, text: TextTable, model: OnnxModel) -> str | None:
+def _label_column(
+    config: ConfigDict, text: TextTable, ignored: list[str], model: OnnxModel
+) -> str | None:
     if config.labels not in (None, "model"):
         return text.find(config.labels, "--labels")
-    if not model.columns and model.shape[-1] == len(text.columns) - len(config.ignore or ()):
+    if not model.columns and model.shape[-1] == len(text.columns) - len(ignored):
         return None
-    taken = _match(model, list(text.columns)).values()
+    taken = model.match_columns(name for name in text.columns if name not in ignored).values()
     headed = {fold(name): name for name in text.columns if name not in taken}
     return next((headed[header] for header in _LABEL_HEADERS if header in headed), None)
 
