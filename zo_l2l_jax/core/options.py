@@ -72,6 +72,7 @@ class Options:
     Attributes:
       max_evals: the evaluations, or queries, to plan for.
       step_size: the distance expected to the optimum: a number, or in the form of `x0`.
+      longest_step: a limit, in the form of `x0`, on first steps that an optimizer chooses itself.
       bounds: in any form that `read_bounds` takes.
       tol: the distance, in step sizes, within which a minimum is to be found.
       workers: how many points can be evaluated side by side.
@@ -87,6 +88,7 @@ class Options:
 
     max_evals: Any = _option(functools.partial(_number, least=1))
     step_size: Any = _option(_lengths)
+    longest_step: Any = struct.field(default=None, kw_only=True)
     bounds: Any = _option()  # They can be checked only against x0.
     tol: Any = _option(_number)
     workers: int | None = _option(whole_number, static=True)

@@ -23,7 +23,7 @@ from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.ledger import Ledger
 from zo_l2l_jax.minimization.objective import NumberReader, Objective, Reader
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
-from zo_l2l_jax.minimization.space import Space, make_space, reachable_tol
+from zo_l2l_jax.minimization.space import Space, longest_step, make_space, reachable_tol
 from zo_l2l_jax.minimization.variables import Logs, holds_jax_arrays, starts_of
 
 # The evaluations that may pass before the first finite value.
@@ -238,8 +238,10 @@ def _coordinates(
     logs, centred = "never" if needs.variables == "raw" else logs, needs.variables == "centred"
     with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not compiled)):
         space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred, logs=logs)
-    unit = None if step_size is None and not centred else 1.0
-    return space, Options(step_size=unit, bounds=space.optimizer_bounds())
+    options = Options(bounds=space.optimizer_bounds())
+    if step_size is None and needs.variables == "unscaled":
+        return space, options | Options(longest_step=longest_step(space.is_log))
+    return space, options | Options(step_size=None if step_size is None and not centred else 1.0)
 
 
 def _asks_to_stop(callback: Callback, result: MinimizeResult) -> bool:

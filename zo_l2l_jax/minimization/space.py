@@ -80,6 +80,15 @@ def reachable_tol(optimizer: Optimizer, tol: float | None, resolution: float) ->
     return float(max(wanted, resolution))
 
 
+def longest_step(is_log: PyTree) -> PyTree:
+    """A first step changes a variable by at most a factor of e, if it is searched in logarithms.
+
+    A bound such as 1e-12 often stands for 0. A share of that range would leap to where the
+    variable no longer matters, and no slope leads back.
+    """
+    return jax.tree.map(lambda leaf: np.where(leaf, 1.0, np.inf), is_log)
+
+
 def make_space(
     x0: Any, bounds: Any, step_size: Any, *, compiled: bool, centred: bool, logs: Logs = "never"
 ) -> Space:
@@ -99,8 +108,12 @@ def make_space(
     first, lower, upper = (jax.tree.map(_linearized, x, start, is_log) for x in variables[:3])
     if Options.read(step_size=step_size).step_size is not None:
         unit = jax.tree.map(_step, spread_over(start, step_size, "step_size"), start, is_log)
+    elif centred:
+        unit = jax.tree.map(
+            np.minimum, default_step_sizes(first, lower, upper), longest_step(is_log)
+        )
     else:
-        unit = default_step_sizes(first, lower, upper) if centred else spread_over(start, 1.0, "")
+        unit = spread_over(start, 1.0, "step_size")
     working = jax.dtypes.canonicalize_dtype(np.float64)
     precision = working if compiled else np.float64
     origin = jax.tree.map(
