@@ -66,7 +66,18 @@ def test_float64_survives_jit_vmap_and_scan():
 def test_a_tpu_gets_no_float64():
     traced = jax.jit(_sums).trace(jnp.ones(2))
     assert "f64" not in traced.lower(lowering_platforms=("tpu",)).as_text()
-    assert "f64" in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert (
+        "f64"
+        in jax.export.export(jax.jit(_sums), platforms=["cuda", "tpu"])(jnp.ones(2)).mlir_module()
+    )
+
+
+def test_operations_that_jax_expands_late_keep_float64():
+    def rest(scale):
+        numbers = scale.astype(float) + 2.0**-40
+        return (jnp.ldexp(*jnp.frexp(numbers)) - scale).astype(np.float32)
+
+    assert jax.jit(in_widest_floats(rest))(jnp.float32(1)) == 2.0**-40
 
 
 def test_a_float64_array_survives_pickling():

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from zo_l2l_jax.core.packing import pack, unpack
 from zo_l2l_jax.core.step import full_precision
@@ -35,12 +37,12 @@ def in_widest_floats(
 
     def call(*arguments: Any) -> Any:
         if jax.enable_x64.value:
-            return for_64_bits(*arguments, may_meet_tpu=False)
+            return for_64_bits(*arguments, is_sealed=False)
         if not is_traced(arguments):
-            return for_32_bits(*arguments, may_meet_tpu=False)
+            return for_32_bits(*arguments, is_sealed=False)
         # A traced program can be lowered for any platform, so its constants are packed too.
         arguments = jax.tree.map(lambda a: pack(a) if _is_wide_constant(a) else a, arguments)
-        return for_32_bits(*arguments, may_meet_tpu=True)
+        return for_32_bits(*arguments, is_sealed=True)
 
     return call
 
@@ -56,26 +58,23 @@ def _widest(function: Callable[..., Any]) -> Callable[..., Any]:
     `vmap` would replay it in the caller's mode, which rounds its constants and mixes the types.
     So it is batched by a rule that enters the right mode again.
     """
-    wide = jax.jit(function)
-
-    def narrow(*arguments: Any) -> Any:
-        wanted = wide.eval_shape(*arguments)
-        arguments = jax.tree.map(lambda a: _cast(a, _NARROWER.get(a.dtype, a.dtype)), arguments)
-        with jax.enable_x64(False):
-            results = wide(*arguments)
-        return jax.tree.map(lambda result, like: _cast(result, like.dtype), results, wanted)
+    jitted = jax.jit(function)
 
     @jax.jit
-    def portable(*arguments: Any) -> Any:
-        return jax.lax.platform_dependent(*arguments, tpu=narrow, default=wide)
+    def sealed(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        traced = jitted.trace(*arguments)
+        types = tuple(traced.jaxpr.out_avals)
+        results = sealed_call.bind(*leaves, function=jitted, structure=structure, types=types)
+        return jax.tree.structure(traced.out_info).unflatten(results)
 
-    def call(*arguments: Any, may_meet_tpu: bool) -> Any:
-        chosen = portable if may_meet_tpu or jax.default_backend() == "tpu" else wide
+    def call(*arguments: Any, is_sealed: bool) -> Any:
+        chosen = sealed if is_sealed or jax.default_backend() == "tpu" else jitted
 
         def batch(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
             axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched))
             batched = _widest(jax.vmap(function, axes, axis_size=size))
-            results = batched(*arguments, may_meet_tpu=may_meet_tpu)
+            results = batched(*arguments, is_sealed=is_sealed)
             return results, jax.tree.map(lambda _: True, results)
 
         with jax.enable_x64(), full_precision():
@@ -86,6 +85,30 @@ def _widest(function: Callable[..., Any]) -> Callable[..., Any]:
             return batchable(*arguments)
 
     return call
+
+
+def lowering(has_float64: bool) -> Callable[..., Any]:
+    """The rule that lowers a `sealed_call` for a platform with float64, or for one without."""
+
+    @full_precision()
+    @jax.enable_x64()
+    def run(*leaves: Any, function: Any, structure: Any, types: Any) -> list[Any]:
+        if not has_float64:
+            leaves = tuple(_cast(leaf, _NARROWER.get(leaf.dtype, leaf.dtype)) for leaf in leaves)
+        with jax.enable_x64(has_float64):
+            results = jax.tree.leaves(function(*structure.unflatten(leaves)))
+        return [_cast(result, like.dtype) for result, like in zip(results, types, strict=True)]
+
+    return mlir.lower_fun(run, multiple_results=True)
+
+
+# JAX expands some operations only when it lowers a program, in the mode that holds then. This
+# primitive hides a function until that moment, when the platform is known too, and sets the mode.
+sealed_call = Primitive("sealed_call")
+sealed_call.multiple_results = True
+sealed_call.def_abstract_eval(lambda *_, types, **__: types)
+mlir.register_lowering(sealed_call, lowering(has_float64=True))
+mlir.register_lowering(sealed_call, lowering(has_float64=False), platform="tpu")
 
 
 def _cast(leaf: Any, dtype: Any) -> Any:
@@ -113,8 +136,3 @@ class _Float64:
 def _put_float64(array: np.ndarray) -> jax.Array:
     with jax.enable_x64():
         return jax.device_put(array)
-
-
-def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that cannot work in float32."""
-    return functools.partial(_widest(function), may_meet_tpu=False)

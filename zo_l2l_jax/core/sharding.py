@@ -4,7 +4,6 @@ Under `shard_map`, and on a mesh with explicit axes, the type of an array says h
 over the devices. JAX then refuses operations, and loops, whose types do not agree.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -58,8 +57,8 @@ def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
         return (
             call(arrays) if jax.sharding.get_abstract_mesh().manual_axes else function(*arguments)
         )
-    with _entered(mesh, arrays):
-        return jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())(arrays)
+    automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())
+    return _call_on(mesh, automatic, arrays)
 
 
 def explicit_mesh(tree: PyTree) -> Any:
@@ -82,19 +81,25 @@ def shard_like(tree: PyTree, like: PyTree) -> PyTree:
     mesh = explicit_mesh(like)
     if mesh is None:
         return tree
-    with _entered(mesh, like):
-        return jax.tree.map(shard, tree, like)
+    return _call_on(mesh, lambda own: jax.tree.map(shard, own, like), tree)
 
 
 def _sharding(leaf: Any) -> Any:
     return jax.typeof(leaf if isinstance(leaf, jax.Array) else 0).sharding
 
 
-def _entered(mesh: Any, tree: PyTree) -> Any:
-    """A context in which `mesh`, which the arrays of `tree` may be on, is the current one."""
+def _call_on(mesh: Any, function: Callable[[PyTree], Any], tree: PyTree) -> Any:
+    """`function(tree)` with `mesh`, which the arrays are on, as the current one."""
     if not jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    if is_traced(tree):
-        return jax.sharding.use_abstract_mesh(mesh)
-    own = next(leaf for leaf in jax.tree.leaves(tree) if not _sharding(leaf).mesh.empty)
-    return jax.set_mesh(own.sharding.mesh)
+        return function(tree)
+    if not is_traced(tree):
+        own = next(leaf for leaf in jax.tree.leaves(tree) if not _sharding(leaf).mesh.empty)
+        with jax.set_mesh(own.sharding.mesh):
+            return function(tree)
+
+    @jax.jit  # A tracer does not name its devices, and only a compiled call can do without.
+    def call(tree: PyTree) -> Any:
+        with jax.sharding.use_abstract_mesh(mesh):
+            return function(tree)
+
+    return call(tree)
