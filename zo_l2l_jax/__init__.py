@@ -2,7 +2,8 @@
 
 from zo_l2l_jax.attacks import AttackResult, attack
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.optimizer import Needs, Optimizer, Verdict
+from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.user import meta_train
 from zo_l2l_jax.minimization import (
@@ -31,9 +32,12 @@ __all__ = [
     "LeastSquaresResult",
     "MetaTrainResult",
     "MinimizeResult",
+    "Needs",
     "Optimizer",
+    "Options",
     "Real",
     "Sampler",
+    "Verdict",
     "attack",
     "guided_es",
     "least_squares",

@@ -61,11 +61,11 @@ def widened(saved: Saved, like: PyTree) -> Saved:
 
 
 def with_own_x(like: Any, saved: Saved) -> Saved:
-    """For an `x` that was saved in float32, and now keeps the half precision of `x0`."""
+    """For an `x` that was saved in float32, and now keeps the dtype of `x0`."""
     return saved | {
         path: saved[path].astype(array.dtype)
         for path, array in _prefixed(".x", by_path(like.x)).items()
-        if path in saved and (saved[path].dtype, array.dtype.itemsize) == (np.float32, 2)
+        if path in saved and saved[path].dtype == np.float32
     }
 
 

@@ -83,7 +83,7 @@ class Optimizer:
       moves: the repeating pattern of rounds of ask and tell that move `state.x`.
       needs: for the drivers: what it must be told, and what it copes with.
       options: for the drivers: those that it was made with.
-      prepare: for the drivers: `options -> optimizer` makes it anew with other options.
+      prepare: for the drivers: `(optimizer, options) -> optimizer` fits it to one run.
       verdict: for the drivers: `state -> Verdict`.
     """
 
@@ -94,7 +94,9 @@ class Optimizer:
     moves: tuple[bool, ...] = (True,)
     needs: Needs = dataclasses.field(default=Needs(), kw_only=True)
     options: Options = dataclasses.field(default=Options(), kw_only=True, compare=False)
-    prepare: Callable[[Options], "Optimizer"] | None = dataclasses.field(default=None, kw_only=True)
+    prepare: Callable[[Any, Options], "Optimizer"] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
     verdict: Callable[[Any], Verdict] = dataclasses.field(
         default=lambda state: Verdict(state.x), kw_only=True
     )
@@ -118,7 +120,7 @@ class Optimizer:
         Args:
           options: what a driver knows of the run. They replace the optimizer's own.
         """
-        return self if self.prepare is None else self.prepare(self.options | options)
+        return self if self.prepare is None else self.prepare(self, self.options | options)
 
 
 def configured(build: Callable[[Options], Optimizer], needs: Needs, options: Options) -> Optimizer:
@@ -159,7 +161,7 @@ class _Maker:
     needs: Needs
     functions: tuple[Callable[..., Any], ...]  # Those of the optimizer that it belongs to.
 
-    def __call__(self, options: Options) -> Optimizer:
+    def __call__(self, _: Optimizer, options: Options) -> Optimizer:
         return configured(self.build, self.needs, options)
 
 

@@ -73,7 +73,7 @@ class Options:
       max_evals: the evaluations, or queries, to plan for.
       step_size: the distance expected to the optimum: a number, or in the form of `x0`.
       longest_step: a limit, in the form of `x0`, on first steps that an optimizer chooses itself.
-      bounds: in any form that `read_bounds` takes.
+      bounds: in any form that `minimize` takes.
       tol: the distance, in step sizes, within which a minimum is to be found.
       workers: how many points can be evaluated side by side.
       num_residuals: how many residuals a point is answered with, in place of one value.
@@ -101,9 +101,17 @@ class Options:
     levels: int | None = _option(functools.partial(whole_number, least=2), static=True)
     attacked: AttackedInput = AttackedInput()
 
+    def __post_init__(self) -> None:
+        if isinstance(self.norm, str):
+            object.__setattr__(self, "norm", norm_named(self.norm))
+
     @classmethod
     def read(cls, **given: Any) -> "Options":
-        """Checks a user's options, as far as they are not traced."""
+        """Checks a user's options, as far as they are not traced.
+
+        Args:
+          **given: the options, by the names of the attributes.
+        """
         readers = {field.name: field.metadata.get("read") for field in dataclasses.fields(cls)}
         for name, value in given.items():
             if value is not None and not is_traced(value):
@@ -125,15 +133,27 @@ class Options:
         return Loss(self.loss or "linear", 1.0 if self.f_scale is None else self.f_scale)
 
     def threat(self, usual_norm: str) -> Threat:
-        """What an attack may do, in the norm of that name unless another was given."""
+        """What an attack may do.
+
+        Args:
+          usual_norm: the name of the norm to use if none was given.
+        """
         return Threat(self.norm or NORMS[usual_norm], grid_spacing(self.levels), self.epsilon)
 
     def box(self, x: PyTree) -> tuple[PyTree, PyTree] | None:
-        """The lower and the upper bounds in the form of `x`, if there are any."""
+        """The lower and the upper bounds in the form of `x`, if there are any.
+
+        Args:
+          x: a pytree of arrays like `x0`. Only their shapes and dtypes are read.
+        """
         return None if self.bounds is None else read_bounds(self.bounds, x)
 
     def steps(self, x: PyTree) -> Any:
-        """The step size: one number, by default 1, or a flat vector over the variables of `x`."""
+        """The step size: one number, by default 1, or a flat vector over the variables of `x`.
+
+        Args:
+          x: a pytree of arrays like `x0`. Only their shapes are read.
+        """
         if self.step_size is None or np.isscalar(self.step_size):
             return self.step_size or 1.0
         if getattr(self.step_size, "shape", None) == ():
