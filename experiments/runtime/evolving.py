@@ -43,7 +43,8 @@ def log_losses(
         value = exact_values(problem, jnp.clip(x, *bounds)[None])[0]
         return jnp.log(jnp.where(first > 0, value / first, 0) + solved)
 
-    job = Minimization(optimizer, Options(budget, problem.step_size, bounds), init_key, start)
+    options = Options(max_evals=budget, step_size=problem.step_size, bounds=bounds)
+    job = Minimization(optimizer, options, init_key, start)
     return rehearse(job, values, loss, enough=np.log(1.1 * solved))
 
 

@@ -64,7 +64,9 @@ def test_the_general_optimizer_ends_lower_than_its_hand_set_rules():
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(None, 0))
     def ends(params, key):
-        job = Minimization(general_optimizer(params), Options(2000, 1.0), key, jnp.zeros(40))
+        job = Minimization(
+            general_optimizer(params), Options(2000, step_size=1.0), key, jnp.zeros(40)
+        )
         return rehearse(job, values, values).last
 
     keys, untrained = jax.random.split(KEY, 5), network.init_params(KEY)
