@@ -28,7 +28,7 @@ BATCH_SIZE, NUM_TEST = 16, 300
 
 def margin(params: Any, image: jax.Array, label: jax.Array) -> jax.Array:
     """How far the true class leads the best other one. It is negative if the model is fooled."""
-    logits = MODEL.apply(params, image)
+    logits = jnp.asarray(MODEL.apply(params, image))
     return logits[label] - jnp.max(logits, where=jnp.arange(10) != label, initial=-jnp.inf)
 
 

@@ -107,7 +107,7 @@ def _fitted(kind: type[Attacker], params: Params | None, options: Options, x: An
         options = Options(bounds=(0, 255), levels=256) | options
     floats = x.astype(jnp.result_type(x.dtype, jnp.float32))
     sides = options.box(x if jnp.issubdtype(x.dtype, jnp.floating) else floats) or (0, 1)
-    if not is_traced(sides) and not np.isfinite(np.float64(sides)).all():
+    if not is_traced(sides) and not np.isfinite(np.asarray(sides, float)).all():
         raise InputError("An attacker needs finite bounds. Give bounds=(low, high).")
     low, high = (jnp.full_like(floats, side) for side in sides)
     return kind(params, options, Domain(low, high, x.dtype, channels_first=False))

@@ -54,8 +54,8 @@ def convolve(maps: jax.Array, filters: jax.Array, padding: str = "constant") -> 
     (height, width, _), side = maps.shape, len(filters)
     padded = jnp.pad(maps, [(side // 2, side // 2)] * 2 + [(0, 0)], padding)
     if height * width > _MOST_PIXELS_FOR_PATCHES:
-        layout = {"dimension_numbers": ("NHWC", "HWIO", "NHWC")}
-        return jax.lax.conv_general_dilated(padded[None], filters, (1, 1), "VALID", **layout)[0]
+        batch, layout = padded[None], ("NHWC", "HWIO", "NHWC")
+        return jax.lax.conv_general_dilated(batch, filters, (1, 1), "VALID", None, None, layout)[0]
     # XLA's own convolution is slow in a CPU's loop. One product is quick, but holds every patch.
     patches = [padded[i : i + height, j : j + width] for i in range(side) for j in range(side)]
     return jnp.concatenate(patches, axis=-1) @ filters.reshape(-1, filters.shape[-1])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.migration import with_own_x
+from zo_l2l_jax.core.migration import Saved, with_own_x
 from zo_l2l_jax.core.network import Params
 from zo_l2l_jax.core.optimizer import Needs
 from zo_l2l_jax.core.threat import Threat
@@ -56,7 +56,8 @@ class State(NamedTuple):
     best_record: jax.Array
     num_ended: jax.Array
 
-    migrate_saved = with_own_x
+    def migrate_saved(self, saved: Saved) -> Saved:
+        return with_own_x(self, saved)
 
 
 class MinDistortion(Attacker):
