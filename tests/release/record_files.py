@@ -3,6 +3,7 @@
 PYTHONPATH=.:NEW/tests python -m release.record_files
 """
 
+import os
 import shutil
 from pathlib import Path
 
@@ -19,6 +20,11 @@ from .releases import RELEASES
 
 RELEASE = RELEASES[zo.__version__]
 FILES = RELEASE.files
+# The tests' quick compilation, and no fusion of sums, which jaxlib 0.10.2 can get wrong.
+_XLA_FLAGS = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_experimental_ynn_fusion_type=-reduce"
+)
 # The base and the budget of each specialization. A budget under 48 leaves no room for a scout.
 _SPECIALIZED = {
     "specialized": ("quadratic", 40),
@@ -116,6 +122,7 @@ def record_steps():
 
 
 if __name__ == "__main__":
+    os.environ["XLA_FLAGS"] = _XLA_FLAGS
     shutil.rmtree(FILES, ignore_errors=True)
     write_inputs()
     write_runs()

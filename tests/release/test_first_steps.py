@@ -7,6 +7,7 @@ import safetensors.numpy
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.core.leaves import to_numpy
+from zo_l2l_jax.core.packing import unpack
 from zo_l2l_jax.victims import load_victim
 
 from . import runs, scenarios
@@ -58,7 +59,7 @@ def test_a_corrected_search_starts_where_it_did(release, name):
 
 @pytest.mark.parametrize(("release", "name"), CORRECTED, ids=str)
 def test_a_corrected_search_loads_every_saved_number(release, name):
-    leaves = jax.tree.leaves(load(release, name))
+    leaves = jax.tree.leaves(unpack(load(release, name)))
     loaded = np.concatenate([np.float64(to_numpy(leaf)).ravel() for leaf in leaves])
     for index, saved in safetensors.numpy.load_file(state_file(release, name)).items():
         assert np.all(np.isin(saved, loaded) | np.isnan(saved)), index
