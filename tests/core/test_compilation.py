@@ -184,6 +184,7 @@ ORDINARY = {
     "random": lambda _: lambda x: x + jax.random.normal(jax.random.key(1), x.shape),
     "loops": lambda _: lambda x: jax.lax.fori_loop(0, 2, lambda i, x: x.at[i].add(x.max()), x),
     "algebra": lambda _: lambda x: jnp.linalg.solve(jnp.outer(x, x), jnp.sort(x).cumsum()),
+    "tables": lambda _: lambda x: jnp.interp(x, x, jnp.einsum("i,j->i", x, jnp.ldexp(x, 2))),
     "rules": lambda _: jax.checkpoint(with_vjp(jax.nn.softplus)),
 }
 

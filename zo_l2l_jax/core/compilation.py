@@ -106,6 +106,7 @@ class Traced:
             closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
         jaxpr = closed.jaxpr
 
+        @full_precision()
         def evaluate(constants: list[Any], *arguments: Any) -> jax.Array:
             value = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))[0]
             return _without_derivative(value)

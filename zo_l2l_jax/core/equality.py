@@ -98,6 +98,9 @@ def _parameter_key(value: Any) -> Hashable:
         return type(value), _parameter_key(tuple(value.items()))
     if isinstance(value, frozenset | set):
         return frozenset(map(_parameter_key, value))
+    if _is_in_library(type(value)) and hasattr(value, "expand") and hasattr(value, "params"):
+        # From JAX 0.12 on, some operations, such as searchsorted, are objects with parameters.
+        return type(value), _parameter_key((value.params, value.in_tree))
     return content_key(value) or ((type(value), value) if _is_library_value(value) else object())
 
 
