@@ -61,12 +61,13 @@ def unpack(tree: PyTree) -> PyTree:
         flat = _numbers(packed.words)
         parts, structure = jax.tree.flatten(packed.skeleton, lambda node: isinstance(node, _Slot))
         sizes = [math.prod(part.shape) if isinstance(part, _Slot) else 0 for part in parts]
-        return structure.unflatten(
+        leaves = (
             flat[..., end - size : end].reshape(flat.shape[:-1] + part.shape)
             if isinstance(part, _Slot)
             else part
             for part, size, end in zip(parts, sizes, itertools.accumulate(sizes), strict=True)
         )
+        return jax.tree.unflatten(structure, leaves)
 
     return jax.tree.map(lambda n: restore(n) if _is_packed(n) else n, tree, is_leaf=_is_packed)
 

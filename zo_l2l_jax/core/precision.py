@@ -66,7 +66,7 @@ def _widest(function: Callable[..., Any]) -> Callable[..., Any]:
         traced = jitted.trace(*arguments)
         types = tuple(traced.jaxpr.out_avals)
         results = sealed_call.bind(*leaves, function=jitted, structure=structure, types=types)
-        return jax.tree.structure(traced.out_info).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
     def call(*arguments: Any, is_sealed: bool) -> Any:
         chosen = sealed if is_sealed or jax.default_backend() == "tpu" else jitted

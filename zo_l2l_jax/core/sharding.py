@@ -49,8 +49,8 @@ def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
     def call(arrays: dict[int, jax.Array]) -> Any:
         # What is not JAX's stays as it is, since JAX would round NumPy's float64.
         arrays = vary_like(arrays, arrays)
-        given = structure.unflatten(arrays.get(index, leaf) for index, leaf in enumerate(leaves))
-        return vary_like(function(*given), arrays)
+        merged = [arrays.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return vary_like(function(*jax.tree.unflatten(structure, merged)), arrays)
 
     mesh = explicit_mesh(arrays)
     if mesh is None:

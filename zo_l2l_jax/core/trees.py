@@ -49,10 +49,11 @@ def flatten(tree: PyTree, dtype: Any = None, xp: Any = jnp) -> tuple[Any, Callab
         dtype = xp.float64 if any(leaf.dtype == xp.float64 for leaf in leaves) else xp.float32
 
     def unflatten(flat: Any) -> PyTree:
-        return structure.unflatten(
+        parts = (
             flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape).astype(own)
             for end, (shape, own) in zip(ends, forms, strict=True)
         )
+        return jax.tree.unflatten(structure, parts)
 
     parts = [leaf.astype(dtype).ravel() for leaf in leaves]
     return xp.concatenate(parts or [xp.zeros(0, dtype)]), unflatten

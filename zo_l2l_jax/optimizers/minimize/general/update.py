@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.migration import with_own_x
+from zo_l2l_jax.core.migration import Saved, with_own_x
 from zo_l2l_jax.optimizers.minimize.general import features, network, probes
 from zo_l2l_jax.optimizers.minimize.general.probes import DENSE, HUGE, NUM_FREE, NUM_KINDS, PATH
 
@@ -62,7 +62,8 @@ class GeneralState(NamedTuple):
     budget: jax.Array  # The evaluations that the run is planned for.
     step_size: jax.Array  # One, or one for each variable.
 
-    migrate_saved = with_own_x
+    def migrate_saved(self, saved: Saved) -> Saved:
+        return with_own_x(self, saved)
 
 
 def init(

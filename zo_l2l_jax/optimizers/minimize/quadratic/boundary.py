@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from zo_l2l_jax.core.migration import with_own_x
+from zo_l2l_jax.core.migration import Saved, with_own_x
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.precision import in_widest_floats, reduce_exactly
 from zo_l2l_jax.core.trees import flatten
@@ -26,8 +26,11 @@ class QuadraticState(NamedTuple):
     search: Search
     key: jax.Array
 
-    __reduce__ = reduce_exactly
-    migrate_saved = with_own_x
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce_exactly(self)
+
+    def migrate_saved(self, saved: Saved) -> Saved:
+        return with_own_x(self, saved)
 
     @property
     def fun(self) -> jax.Array:
