@@ -65,6 +65,7 @@ def test_the_example_leaves_its_fixed_column(capsys):
     assert result.success.all() and "alcohol" not in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:.*multi-label")  # The cells serve as scores.
 def test_a_frame_that_release_0_1_took_for_an_array_still_is_one():
     frame = pd.DataFrame({"a": [0.2, 0.3], "b": [0.6, 0.1]})
 
