@@ -23,7 +23,8 @@ def draw_batch(key: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
 
 
 def error_rate(params: Any, points: jax.Array, labels: jax.Array) -> jax.Array:
-    return jnp.mean(jnp.argmax(MODEL.apply(params, points), axis=1) != labels)
+    logits: Any = MODEL.apply(params, points)
+    return jnp.mean(logits.argmax(axis=1) != labels)
 
 
 @jax.jit

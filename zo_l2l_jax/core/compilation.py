@@ -147,7 +147,7 @@ def memoized(factory: Callable[P, T]) -> Callable[P, T]:
         made = slot((structure, contents, jax.enable_x64.value, jax.sharding.get_abstract_mesh()))
         if not made:
             with jax.ensure_compile_time_eval():
-                args, kwargs = structure.unflatten(map(_own_copy, leaves))
+                args, kwargs = jax.tree.unflatten(structure, map(_own_copy, leaves))
                 made.append(factory(*args, **kwargs))
         return made[0]
 

@@ -22,7 +22,7 @@ _DERIVATIVE_RULES = {
 _LIBRARIES = ("jax", "jaxlib", "numpy", "ml_dtypes")
 
 
-def content_key(value: Any) -> Hashable | None:
+def content_key(value: Any) -> tuple | None:
     """The key of a number, a string or an array of numbers. Anything else gives None."""
     if value is None or type(value) in (bool, int, float, complex, str, bytes):
         return type(value), repr(value)  # Tells 0.0 from -0.0, and takes NaN for itself.
@@ -87,7 +87,7 @@ def _held_key(constant: Any) -> Hashable:
     return content_key(array) or object(), array.ndim and _Identity(id(constant), constant)
 
 
-def _parameter_key(value: Any) -> Hashable:
+def _parameter_key(value: Any) -> Any:
     if isinstance(value, ClosedJaxpr):
         return program_key(value.jaxpr), tuple(map(_held_key, value.consts))
     if isinstance(value, Jaxpr):

@@ -39,7 +39,7 @@ class LstmDesign:
 
     def differentiated(self, params: Params) -> Optimizer:
         # Training always samples from the prediction; the Bernoulli mix is for test time.
-        return zo_lstm(params, **dict(self.settings) | {"query_probability": 1.0})
+        return LstmDesign((*self.settings, ("query_probability", 1.0)))(params)
 
     def first_params(self, key: jax.Array, network: str, params: Params) -> Params:
         if network == "update":

@@ -56,10 +56,10 @@ def value_and_grad(
             return [_shifted(leaf, length, secrets[index]) for index, leaf in enumerate(tree)]
 
         def value_along(secrets: jax.Array) -> jax.Array:
-            point = structure.unflatten(shifted(leaves, mu, secrets))
+            point = jax.tree.unflatten(structure, shifted(leaves, mu, secrets))
             return _scalar(loss(point, *args, **kwargs), has_aux)
 
-        output = loss(structure.unflatten(leaves), *args, **kwargs)
+        output = loss(jax.tree.unflatten(structure, leaves), *args, **kwargs)
         centre = _scalar(output, has_aux)
         weights = (jax.lax.map(value_along, secrets) - centre) / (mu * num_queries)
         # Unlike plain zeros, these are spread over the devices as the leaves and the weights are.
@@ -68,7 +68,7 @@ def value_and_grad(
             lambda sums, term: (shifted(sums, *term), None), zeros, (weights, secrets)
         )
         estimate = (total.astype(leaf.dtype) for total, leaf in zip(sums, leaves, strict=True))
-        return output, structure.unflatten(estimate)
+        return output, jax.tree.unflatten(structure, estimate)
 
     return estimator
 
