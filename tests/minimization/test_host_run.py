@@ -49,6 +49,12 @@ def test_spends_exactly_the_budget_and_returns_the_best_query(optimizer, max_eva
     np.testing.assert_array_equal(fun.points[0], START)
 
 
+def test_points_that_the_budget_has_cut_off_are_no_evidence_of_convergence():
+    full = zo.minimize(bowl, START, workers=20)
+    cut = zo.minimize(bowl, START, workers=20, max_evals=full.nfev - 19)
+    assert (full.stop_reason, cut.stop_reason) == ("converged", "max_evals")
+
+
 def test_the_seed_decides_the_run():
     def fun(x):
         return bowl(x) ** 2

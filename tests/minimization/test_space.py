@@ -127,11 +127,10 @@ def test_huge_bounds_do_not_hide_a_near_optimum(huge):
 
 
 @pytest.mark.filterwarnings("error")
-def test_variables_of_very_different_sizes_ask_for_a_step_size():
+def test_variables_of_very_different_sizes_are_solved_with_or_without_a_step_size():
     sizes = np.logspace(-9, 6, 5)
-    with pytest.warns(UserWarning, match="step_size"):
-        zo.minimize(bowl, sizes, max_evals=1)
-    assert zo.minimize(lambda x: bowl(x / sizes), sizes, step_size=sizes).fun < 1e-6
+    for step_size in (None, sizes):
+        assert zo.minimize(lambda x: bowl(x / sizes), sizes, step_size=step_size).fun < 1e-6
     zo.minimize(np.sum, np.random.default_rng(0).normal(size=100_000), max_evals=1)
 
 

@@ -4,6 +4,7 @@ import concurrent.futures
 import math
 import numbers
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from zo_l2l_jax.minimization.compiled_run import CompiledRun
 from zo_l2l_jax.minimization.host_run import HostRun
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.ledger import Ledger
-from zo_l2l_jax.minimization.objective import NumberReader, Objective, Reader
+from zo_l2l_jax.minimization.objective import Objective, Reader
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
 from zo_l2l_jax.minimization.space import Space, longest_step, make_space, reachable_tol
 from zo_l2l_jax.minimization.variables import Logs, holds_jax_arrays, starts_of
@@ -94,76 +95,43 @@ def minimize(
       >>> result.x.round(6), result.stop_reason
       (array([1., 1.]), 'converged')
     """
-    return Driver(**locals(), reader=NumberReader()).solve()
+    return Driver(SimpleNamespace(**locals()), Reader()).solve()
 
 
 class Driver:
-    """One call of `minimize`, which describes the arguments."""
+    """Runs one `call`, which holds the arguments of `minimize` by their names."""
 
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        x0: Any,
-        *,
-        reader: Reader,
-        max_evals: int,
-        optimizer: Optimizer | None,
-        bounds: Any,
-        step_size: Any,
-        seed: int,
-        target: float | None,
-        callback: Callback | None,
-        progress: bool,
-        batched: bool,
-        pass_key: bool,
-        executor: concurrent.futures.Executor | None,
-        compiled: bool | None,
-        tol: float | None,
-        workers: int | None,
-    ) -> None:
-        _check_arguments(fun, target, callback, executor)
-        if executor is not None and (compiled or batched):
-            raise InputError(
-                "An executor evaluates single points. Drop compiled=True and batched=True."
-            )
-        given, key = (
-            Options.read(tol=tol, workers=workers),
-            jax.random.key(whole_number("seed", seed, 0)),
-        )
-        if compiled is None:
-            compiled = holds_jax_arrays(x0) and executor is None
-        self.max_evals, self.is_compiled = whole_number("max_evals", max_evals), compiled
-        self.callback, self.progress, self.labelled = callback, progress, None
-        if series.is_series(x0):
-            bounds = series.aligned(bounds, x0, "bounds")
-            step_size = series.aligned(step_size, x0, "step_size")
-            fun = self.labelled = series.Labelled(fun, x0.index, wants_arrays=compiled)
-            x0 = x0.tolist() if x0.dtype == object else x0.to_numpy()
+    def __init__(self, call: SimpleNamespace, reader: Reader) -> None:
+        _check_arguments(call)
+        self.call, self.labelled = call, None
+        self.max_evals = whole_number("max_evals", call.max_evals)
+        if call.compiled is None:
+            call.compiled = holds_jax_arrays(call.x0) and call.executor is None
+        if series.is_series(x0 := call.x0):
+            call.bounds = series.aligned(call.bounds, x0, "bounds")
+            call.step_size = series.aligned(call.step_size, x0, "step_size")
+            call.fun = self.labelled = series.Labelled(call.fun, x0.index, call.compiled)
+            call.x0 = x0.tolist() if x0.dtype == object else x0.to_numpy()
+        self.dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(call.x0)))
+        if call.optimizer is None:
+            call.optimizer = default_optimizer(self.dimension, self.max_evals, bool(reader.shape))
 
-        self.dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(x0)))
-        if optimizer is None:
-            optimizer = default_optimizer(self.dimension, self.max_evals, bool(reader.shape))
-        space, options = _coordinates(optimizer, x0, bounds, step_size, compiled)
-        options |= Options(
-            float(self.max_evals),
-            tol=reachable_tol(
-                optimizer, given.tol, space.resolution(options.step_size is not None)
-            ),
-            workers=given.workers or default_workers(self.dimension, executor, batched),
-            # The run applies the loss, and corrects the number of residuals once it is known.
-            num_residuals=1 if reader.shape and optimizer.needs.takes_residuals else None,
-            loss=reader.loss and "linear",
-        )
-        job = Minimization(optimizer, options, key, space.origin)
-        self.num_points = job.optimizer.num_points
-        objective = Objective(
-            fun, reader, batched, jax.random.fold_in(key, 2**31) if pass_key else None
-        )
-        self.ledger = Ledger(space, reader.loss, -math.inf if target is None else float(target))
+        workers = default_workers(self.dimension, call.executor, call.batched)
+        space, options = _coordinates(call)
+        options = Options(max_evals=float(self.max_evals), workers=workers) | options
+        if reader.shape and call.optimizer.needs.takes_residuals:
+            # The run applies the loss itself, and corrects the number once it is known.
+            options |= Options(num_residuals=1, loss="linear")
+        key = jax.random.key(whole_number("seed", call.seed, 0))
+        job = Minimization(call.optimizer, options, key, space.origin)
+        own_key = jax.random.fold_in(key, 2**31) if call.pass_key else None
+        objective = Objective(call.fun, reader, call.batched, own_key)
+        target = -math.inf if call.target is None else float(call.target)
+        self.ledger, self.num_points = Ledger(space, reader.loss, target), job.optimizer.num_points
         self.run = (
-            CompiledRun(job, objective, self.ledger, stepwise=callback is not None)
-            if compiled
-            else HostRun(job, objective, self.ledger, executor)
+            CompiledRun(job, objective, self.ledger, stepwise=call.callback is not None)
+            if call.compiled
+            else HostRun(job, objective, self.ledger, call.executor)
         )
 
     def solve(self) -> Any:
@@ -183,8 +151,8 @@ class Driver:
         return self.max_evals - self.ledger.nfev
 
     def search(self) -> StopReason:
-        ledger = self.ledger
-        with tqdm(total=self.max_evals, unit="eval", disable=not self.progress) as bar:
+        ledger, callback, progress = self.ledger, self.call.callback, self.call.progress
+        with tqdm(total=self.max_evals, unit="eval", disable=not progress) as bar:
             for _ in self.run.advance(self.allowance):
                 lowest = float(ledger.tally.fun)
                 is_hopeless = ledger.has_converged or ledger.nfev >= min(self.max_evals, _PATIENCE)
@@ -193,10 +161,12 @@ class Driver:
                         f"The function gave NaN or infinity at all {ledger.nfev} points tried, x0 "
                         "among them. Check it and its data, or start where it is finite."
                     )
-                if self.progress:
+                if progress:
                     bar.set_postfix(best=lowest, refresh=False)
                     bar.update(ledger.nfev - bar.n)
-                asked_to_stop = self.callback and _asks_to_stop(self.callback, self.result(None))
+                if lowest <= ledger.target:  # Noisy or not, that is the point which was asked for.
+                    ledger.is_noisy, ledger.favourite = False, None
+                asked_to_stop = callback and _asks_to_stop(callback, self.result(None))
                 if lowest <= ledger.target:
                     return "target"
                 if asked_to_stop:
@@ -215,33 +185,34 @@ class Driver:
 
     def for_user(self, x: PyTree) -> PyTree:
         """A copy, which a callback may change, in the form in which the objective takes it."""
-        x = jax.tree.map(jnp.array if self.is_compiled else lambda leaf: np.array(leaf)[()], x)
+        x = jax.tree.map(jnp.array if self.call.compiled else lambda leaf: np.array(leaf)[()], x)
         return self.labelled.label(x) if self.labelled else x
 
 
-def _coordinates(
-    optimizer: Optimizer, x0: Any, bounds: Any, step_size: Any, compiled: bool
-) -> tuple[Space, Options]:
-    """The space that `optimizer` works in, and its step size and bounds there."""
-    check_pairing(
-        optimizer, "minimize", ("values",), "zo.pretrained('general') or zo.zo_adam(0.01)"
-    )
-    needs, own = optimizer.needs, optimizer.options
-    if needs.variables == "raw" and step_size is not None:
+def _coordinates(call: SimpleNamespace) -> tuple[Space, Options]:
+    """The space that the optimizer works in, and the options as they read there."""
+    needs, own = call.optimizer.needs, call.optimizer.options
+    if needs.variables == "raw" and call.step_size is not None:
         raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
-    if bounds is not None and own.bounds is not None:
+    if call.bounds is not None and own.bounds is not None:
         raise InputError("This optimizer has bounds of its own. Give the bounds only once.")
-    bounds = own.bounds if bounds is None else bounds
-    step_size = own.step_size if step_size is None else step_size
+    given = own | Options(step_size=call.step_size, bounds=call.bounds)
+    centred = needs.variables == "centred"
+    has_steps = centred or given.step_size is not None
+    finds_steps = needs.variables == "unscaled" and not has_steps
     # A step size or a learning rate speaks of the variables as they are, as do learned scales.
-    logs: Logs = "guessed" if step_size is None and needs.variables != "scaled" else "declared"
-    logs, centred = "never" if needs.variables == "raw" else logs, needs.variables == "centred"
-    with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not compiled)):
-        space = make_space(x0, bounds, step_size, compiled=compiled, centred=centred, logs=logs)
-    options = Options(bounds=space.optimizer_bounds())
-    if step_size is None and needs.variables == "unscaled":
-        return space, options | Options(longest_step=longest_step(space.is_log))
-    return space, options | Options(step_size=None if step_size is None and not centred else 1.0)
+    may_guess = given.step_size is None and needs.variables != "scaled"
+    logs: Logs = "never" if needs.variables == "raw" else "guessed" if may_guess else "declared"
+    with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not call.compiled)):
+        arguments = call.x0, given.bounds, given.step_size
+        space = make_space(*arguments, compiled=call.compiled, centred=centred, logs=logs)
+    options = Options.read(tol=call.tol, workers=call.workers)
+    return space, options | Options(
+        step_size=1.0 if has_steps else None,
+        longest_step=longest_step(space.is_log) if finds_steps else None,
+        bounds=space.optimizer_bounds(),
+        tol=reachable_tol(call.optimizer, options.tol, space.resolution(has_steps)),
+    )
 
 
 def _asks_to_stop(callback: Callback, result: MinimizeResult) -> bool:
@@ -260,14 +231,19 @@ def attach_result(result: MinimizeResult, error: BaseException) -> None:
         )
 
 
-def _check_arguments(fun: Any, target: Any, callback: Any, executor: Any) -> None:
-    if not callable(fun):
-        raise InputError(f"fun is {fun!r:.60}. Give the function first, then x0.")
-    if target is not None and not (
-        isinstance(target, numbers.Real | jax.Array) and float(target) < math.inf
-    ):
+def _check_arguments(call: SimpleNamespace) -> None:
+    target, callback, executor = call.target, call.callback, call.executor
+    if not callable(call.fun):
+        raise InputError(f"fun is {call.fun!r:.60}. Give the function first, then x0.")
+    if call.optimizer is not None:
+        examples = "zo.pretrained('general') or zo.zo_adam(0.01)"
+        check_pairing(call.optimizer, "minimize", ("values",), examples)
+    is_number = isinstance(target, numbers.Real | jax.Array)
+    if target is not None and not (is_number and float(target) < math.inf):
         raise InputError(f"target is {target!r:.60}. Give a finite number, or None.")
     if callback is not None and not callable(callback):
         raise InputError(f"callback is {callback!r:.60}. Give a function of the result so far.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor is {executor!r:.60}. Give a concurrent.futures executor.")
+    if executor is not None and (call.compiled or call.batched):
+        raise InputError("An executor evaluates single points. Drop compiled and batched.")

@@ -14,7 +14,7 @@ from jax._src.xla_bridge import backends_are_initialized  # Every public way wou
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
-from zo_l2l_jax.minimization.objective import NumberReader, Reader, values_of
+from zo_l2l_jax.minimization.objective import Reader, values_of
 
 
 @dataclasses.dataclass
@@ -33,7 +33,7 @@ class Batch:
     fun: Callable[..., Any]
     arguments: Callable[[int], tuple[Any, ...]]
     count: int
-    reader: Reader = dataclasses.field(default_factory=NumberReader)
+    reader: Reader = dataclasses.field(default_factory=Reader)
     begun: int = 0
     values: dict[int, Any] = dataclasses.field(default_factory=dict)
 

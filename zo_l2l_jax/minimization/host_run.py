@@ -55,14 +55,15 @@ class HostRun:
         size = sum(leaf.size for leaf in jax.tree.leaves(self._job.origin))
         hastily = self._job.options.budget * size <= _SHORT_RUN
         steps = host_loop([(None, self._job)], answer, hastily=hastily)
-        while allowance():
+        while allowed := allowance():
             before = self._ledger.nit
             try:
                 with jax.enable_x64(callers_mode or is_exact):
                     progress = next(steps, None)
                 if progress is None:
                     return
-                self._ledger.heed(progress.report)
+                if allowed >= self.batch_size:  # Or the verdict rests on points that never ran.
+                    self._ledger.heed(progress.report)
             except _ShapeLearned:  # Begin again, with the answers that have been paid for.
                 self._job = self._job.taking(self._objective.reader.shape)
                 steps = host_loop([(None, self._job)], answer, hastily=hastily)

@@ -70,7 +70,7 @@ class Ledger:
 
     def heed(self, verdict: Verdict) -> None:
         self.has_converged, self.favourite = bool(verdict.has_converged), None
-        self.is_noisy = bool(verdict.is_noisy) and float(self.tally.fun) > self.target
+        self.is_noisy = bool(verdict.is_noisy)
         if self.is_noisy:
             x = self.space.to_user(jax.tree.map(lambda z: np.asarray(z)[None], verdict.x), np)
             self.favourite = Tally(jax.tree.map(lambda leaf: leaf[0], x), fun=verdict.fun)

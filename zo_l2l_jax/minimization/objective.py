@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,22 +14,14 @@ from zo_l2l_jax.core.losses import Loss
 from zo_l2l_jax.core.trees import PyTree
 
 
-class Reader(Protocol):
-    """Turns what a function returns into an output of `shape`, whose value `loss` gives, if any."""
+class Reader:
+    """Reads one number. A subclass reads outputs of another `shape`, whose value a `loss` gives."""
 
-    shape: tuple[int, ...]
-    loss: Loss | None
+    shape: tuple[int, ...] = ()
+    loss: Loss | None = None
 
     def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
         """An array of shape `batch + shape`, in NumPy's float64 unless it is traced."""
-
-
-class NumberReader(Reader):
-    """For a function that returns its value."""
-
-    shape, loss = (), None
-
-    def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
         array = real_array(returned, "fun")
         if array.size != math.prod(batch):
             raise InputError(

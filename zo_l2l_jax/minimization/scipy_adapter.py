@@ -8,14 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from zo_l2l_jax.core.bounds import read_bounds
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.options import Options
-from zo_l2l_jax.minimization.driver import (
-    Callback,
-    NoFiniteValue,
-    attach_result,
-    minimize,
-)
+from zo_l2l_jax.minimization.driver import Callback, NoFiniteValue, attach_result, minimize
 from zo_l2l_jax.minimization.result import MinimizeResult
 
 _PASSED_ON = ("optimizer", "step_size", "seed", "target", "executor", "tol", "workers")
@@ -39,11 +35,21 @@ def scipy_method(
 ) -> Any:
     """Pass this as `method` to `scipy.optimize.minimize`.
 
-    Its `options` are `maxfev` (by default 4,200), `maxiter`, `disp` (a progress bar), and
-    `optimizer`, `step_size`, `seed`, `target`, `executor`, `workers` and `tol` as in `minimize`.
-    Under `maxiter`, an iteration has 20 points unless `workers` or `optimizer` sets another number.
-    A run that spends its budget is a success, as is one that converges. As in
-    SciPy's own methods, Ctrl-C passes through, and a run without a finite value is no success.
+    Unlike in SciPy's own methods, a run that spends its budget is a success. As in them, Ctrl-C
+    passes through, and a run without a finite value is no success.
+
+    Args:
+      fun: is called as `fun(x, *args)`.
+      x0: the start.
+      args: more arguments of `fun`.
+      bounds: a `Bounds`, or one `(min, max)` pair for each variable.
+      constraints: are refused.
+      callback: takes `x` or `intermediate_result`, and may raise `StopIteration`.
+      maxfev: the most evaluations, by default 4,200.
+      maxiter: the most iterations, of 20 points each unless `workers` or `optimizer` sets that.
+      disp: show a progress bar.
+      **options: `optimizer`, `step_size`, `seed`, `target`, `executor`, `workers` and `tol`, as in
+        `minimize`.
 
     Example:
       >>> import scipy.optimize, zo_l2l_jax as zo
@@ -63,7 +69,11 @@ def scipy_method(
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
 
     x0 = np.asarray(x0, np.float64)
-    lower, upper = _read_bounds(bounds, x0.size)
+    if bounds is not None and not hasattr(bounds, "lb"):  # Here they are always pairs.
+        bounds = tuple(np.array(list(bounds), object).T)
+        if np.shape(bounds) not in ((2, x0.size), (2, 1)):
+            raise InputError(f"Give bounds as a (min, max) pair for each of {x0.size} variables.")
+    lower, upper = read_bounds(bounds, x0)
     if np.any((x0 < lower) | (x0 > upper)):
         message = "x0 lies outside the bounds, and is moved onto them."
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
@@ -100,24 +110,6 @@ def scipy_method(
 
 def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
     return fun(x, *args)
-
-
-def _read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    if bounds is None:
-        bounds = [(None, None)]
-    try:
-        if hasattr(bounds, "lb"):
-            lower, upper = bounds.lb, bounds.ub
-        else:
-            lower, upper = zip(*bounds, strict=True)
-            lower = [-np.inf if bound is None else bound for bound in lower]
-            upper = [np.inf if bound is None else bound for bound in upper]
-        return np.full(size, lower, np.float64), np.full(size, upper, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"bounds does not fit the {size} variables of x0. Give a scipy.optimize.Bounds, or "
-            "one (min, max) pair for each variable."
-        ) from error
 
 
 def _adapt_callback(callback: Callable[..., Any]) -> Callback:

@@ -86,7 +86,7 @@ class Column:
         self.slope, self.error = best.slope, best.error
         if best.error < _USABLE:  # Two steps that agree are better evidence than either alone.
             others = [trial for trial in self._trials if not 1 / 2 < trial.step / best.step < 2]
-            gaps = [norm(trial.slope - best.slope) / norm(best.slope) for trial in others]
+            gaps = [float(norm(each.slope - best.slope) / norm(best.slope)) for each in others]
             self.error = min([best.error, *gaps])
         self.step = self._next_step(best)
         is_idle = latest.step == self._longest and latest.change <= _NO_EFFECT * self._size

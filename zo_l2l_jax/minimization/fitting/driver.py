@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -75,8 +76,9 @@ def least_squares(
     robust = (own | Options.read(loss=loss, f_scale=f_scale)).residual_loss()
     if absolute_sigma and robust.name != "linear":
         raise InputError("A robust loss doubts the measurements' errors. Drop absolute_sigma.")
-    fit = _Fit(residuals, x0, robust, standard_errors, absolute_sigma, **usual | options)
-    result: LeastSquaresResult = fit.solve()
+    call = SimpleNamespace(fun=residuals, x0=x0, **usual | options)
+    call.standard_errors, call.absolute_sigma = standard_errors, absolute_sigma
+    result: LeastSquaresResult = _Fit(call, robust).solve()
     if names := result.undetermined:
         listed = ", ".join(names[:_MOST_NAMES]) + " and others" * (len(names) > _MOST_NAMES)
         warnings.warn(
@@ -90,24 +92,17 @@ def least_squares(
 
 
 class _Fit(Driver):
-    def __init__(
-        self, fun: Any, x0: Any, loss: Loss, errors: bool | None, absolute: bool, **options: Any
-    ) -> None:
-        self._reader, self._wants_errors, self._absolute_sigma = (
-            ResidualReader(loss),
-            errors,
-            absolute,
-        )
-        super().__init__(fun, x0, reader=self._reader, **options)
+    def __init__(self, call: SimpleNamespace, loss: Loss) -> None:
+        self._reader = ResidualReader(loss)
+        super().__init__(call, self._reader)
         self._uncertainty = Uncertainty("The run did not get as far as the Jacobian.")
 
     def allowance(self) -> int:
         """Keeps evaluations for the Jacobian, unless the search would miss them."""
         ledger, left = self.ledger, super().allowance()
+        least, most = _LEAST_RESERVE * self.dimension, _MOST_RESERVE * self.dimension
         spare = int(_SPARE_SHARE * self.max_evals)
-        reserve = 1 + int(
-            np.clip(spare, *self.dimension * np.array([_LEAST_RESERVE, _MOST_RESERVE]))
-        )
+        reserve = 1 + min(max(spare, least), most)
         if left - reserve >= self.num_points:
             return left - reserve
         if left >= reserve and ledger.tally.fun < math.inf and not self._objection(None):
@@ -116,7 +111,7 @@ class _Fit(Driver):
                 and not ledger.is_noisy
                 and ledger.history[-1] >= (1 - _STALLED) * ledger.history[-reserve]
             )
-            if self._wants_errors or has_stalled or reserve <= spare + 1:
+            if self.call.standard_errors or has_stalled or reserve <= spare + 1:
                 return 0
         return max(left - ledger.is_noisy, 0)  # The favourite's residuals take one.
 
@@ -134,8 +129,8 @@ class _Fit(Driver):
 
     def _objection(self, reason: StopReason | None) -> str | None:
         """Why no evaluations are to be spent on the Jacobian, or None."""
-        if self._wants_errors is not None:
-            return None if self._wants_errors else "They were not asked for."
+        if self.call.standard_errors is not None:
+            return None if self.call.standard_errors else "They were not asked for."
         if reason in ("target", "callback"):
             return f"The {reason} ended the run. Pass standard_errors=True to have them even so."
         entries = self.dimension * self._reader.shape[0]
@@ -160,7 +155,7 @@ class _Fit(Driver):
             evaluate,
             self.max_evals - self.ledger.nfev,
             loss=self._reader.loss,
-            absolute_sigma=self._absolute_sigma,
+            absolute_sigma=self.call.absolute_sigma,
             is_noisy=self.ledger.is_noisy,
         )
 
@@ -172,7 +167,7 @@ class _Fit(Driver):
             else np.diag(known.covariance)
         )
         has_residuals = np.isfinite(best.output).all()
-        output = (jax.numpy if self.is_compiled else np).array(best.output)
+        output = (jax.numpy if self.call.compiled else np).array(best.output)
         return LeastSquaresResult(
             **vars(super().result(reason)),
             residuals=self._reader.unflatten(output) if has_residuals else None,

@@ -1,6 +1,5 @@
 """Reading the residuals that a function returns, in any pytree, as one vector."""
 
-import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -85,8 +84,7 @@ def _is_leaf(node: Any) -> bool:
 
 def _labeller(leaf: Any) -> Callable[[np.ndarray], Any]:
     """Gives an array the labels of `leaf`, if that is a Series or a DataFrame."""
-    if hasattr(leaf, "axes") and hasattr(leaf, "iloc"):
-        return functools.partial(
-            type(leaf), **dict(zip(("index", "columns"), leaf.axes, strict=False))
-        )
-    return lambda array: array[()]
+    if not hasattr(leaf, "iloc"):
+        return lambda array: array[()]
+    kind, axes = type(leaf), leaf.axes
+    return lambda array: kind(array, *axes)
