@@ -138,6 +138,7 @@ def test_a_fixed_parameter_takes_no_degree_of_freedom():
     expected = np.sqrt(np.diag(textbook(decay_jacobian(BEST)[:, ::2], decay(BEST))))
     np.testing.assert_allclose(fit.standard_errors, [expected[0], 0, expected[1]], rtol=1e-6)
     assert fit.degrees_of_freedom == 38
+    assert at(BEST, bounds=(BEST, BEST)).standard_errors.tolist() == [0, 0, 0]
 
 
 def test_errors_of_log_variables_are_in_the_users_units():

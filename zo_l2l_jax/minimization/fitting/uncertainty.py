@@ -64,7 +64,7 @@ def measure(
         residuals,
         np.reshape([column.slope for column in columns], (len(free), len(residuals))).T,
         np.array([column.error for column in columns]),
-        np.array([column.is_settled for column in columns]),
+        np.array([column.is_settled for column in columns], bool),
         is_at_bound[free],
         resolution[free],
     )
