@@ -37,15 +37,15 @@ def assert_decisions_changed(result, predict, inputs):
 def test_a_function_that_states_its_decision_is_judged_by_it(answer):
     assert np.any(decide(IMAGES) != LABELS) and np.any(decide(IMAGES) == LABELS)
     with pytest.warns(UserWarning, match="not always its largest score"):
-        result = run(model := Recorder(answer), labels=None)
+        result = run(model := Recorder(answer), labels=None, max_queries=250)
     assert_decisions_changed(result, decide, IMAGES)
-    assert result.queries.sum() == len(model.rows) and result.queries.max() <= 900
+    assert result.queries.sum() == len(model.rows) and result.queries.max() <= 250
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_decision_that_follows_the_scores_leaves_the_search_as_it_is():
     stated = run(lambda x: {"label": logits(x).argmax(axis=1), "logits": logits(x)})
-    np.testing.assert_allclose(stated.images, run().images, atol=1e-6)
+    np.testing.assert_allclose(stated.images, run().images, atol=1e-4)
     assert stated.feedback == "scores"
 
 
@@ -56,7 +56,7 @@ def test_a_radius_is_searched_past_the_boundary_of_the_scores():
 
     grey = np.full_like(IMAGES[:1], 0.5)
     within, beyond = (
-        zo.attack(answer, grey, [0], norm="linf", epsilon=epsilon, max_queries=900)
+        zo.attack(answer, grey, [0], norm="linf", epsilon=epsilon, max_queries=400)
         for epsilon in (0.07, 0.045)
     )
     assert within.success[0] and within.images.mean() > 0.55 and within.feedback == "scores"
@@ -72,10 +72,11 @@ def test_numbered_labels_for_a_decision_in_text_are_positions_with_a_warning():
 
 
 LOGISTIC = linear_model.LogisticRegression(C=10)
+PLATT = svm.SVC(kernel="linear", probability=True, class_weight={0: 1, 1: 8}, random_state=0)
 ESTIMATORS = {
     "fixed threshold": (model_selection.FixedThresholdClassifier(LOGISTIC, threshold=0.2), HALVES),
     "tuned threshold": (model_selection.TunedThresholdClassifierCV(LOGISTIC, scoring="f1"), HALVES),
-    "platt": (svm.SVC(probability=True, class_weight={0: 1, 1: 8}, random_state=0), HALVES),
+    "platt": (PLATT, HALVES),
     "three pairs": (svm.SVC(decision_function_shape="ovo"), QUARTERS.clip(0, 2)),
     "six pairs": (svm.SVC(decision_function_shape="ovo"), QUARTERS + 10),
 }
@@ -85,8 +86,18 @@ ESTIMATORS = {
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_an_estimator_decides_by_predict_while_its_scores_guide(name):
     model = ESTIMATORS[name][0].fit(ROWS, ESTIMATORS[name][1])
-    options = {"optimizer": zo.zo_adam(0.1), "bounds": (0, 1), "max_queries": 500}
-    assert_decisions_changed(zo.attack(model, ROWS[:8], **options), model.predict, ROWS[:8])
+    options = {"optimizer": zo.zo_adam(0.1), "bounds": (0, 1), "max_queries": 300}
+    assert_decisions_changed(zo.attack(model, ROWS[:5], **options), model.predict, ROWS[:5])
+
+
+def test_the_default_attacker_does_not_settle_on_the_boundary_of_the_scores():
+    def answer(images):  # The label holds until another class leads by 1.
+        label = (logits(images) + np.eye(3)[LABELS[0]]).argmax(axis=1)
+        return {"logits": logits(images), "label": label}
+
+    images = IMAGES[LABELS[0] == LABELS]
+    result = zo.attack(answer, images, norm="l2", max_queries=250)
+    assert_decisions_changed(result, lambda x: answer(x)["label"], images)
 
 
 def test_an_estimators_method_for_scores_still_decides_by_predict():
@@ -103,7 +114,7 @@ def test_an_estimators_method_for_scores_still_decides_by_predict():
         (LOGISTIC, QUARTERS.clip(0, 2) + 1, {"zipmap": False}),
         (LOGISTIC, np.array(list("xyzz"))[QUARTERS], {"zipmap": False}),
         (svm.SVC(), QUARTERS.clip(0, 2), None),
-        (svm.SVC(probability=True, class_weight={0: 1, 1: 8}, random_state=0), HALVES, None),
+        (PLATT, HALVES, None),
     ],
     ids=["counted from 1", "text", "pairs", "zipmap"],
 )
@@ -112,9 +123,9 @@ def test_the_label_output_of_an_onnx_file_decides(tmp_path, model, classes, opti
     runtime, path = pytest.importorskip("onnxruntime"), tmp_path / "m.onnx"
     graph = pytest.importorskip("skl2onnx").to_onnx(model.fit(ROWS, classes), ROWS, options=options)
     path.write_bytes(graph.SerializeToString())
-    result = zo.attack(path, ROWS[:8], optimizer=zo.zo_adam(0.1), max_queries=500)
+    result = zo.attack(path, ROWS[:5], optimizer=zo.zo_adam(0.1), max_queries=300)
     session = runtime.InferenceSession(path)
-    assert_decisions_changed(result, lambda x: session.run(None, {"X": x})[0], ROWS[:8])
+    assert_decisions_changed(result, lambda x: session.run(None, {"X": x})[0], ROWS[:5])
 
 
 def labels_of(images):

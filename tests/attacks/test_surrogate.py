@@ -52,8 +52,9 @@ def test_a_good_surrogate_saves_queries_and_a_useless_one_costs_few():
 
     noise = np.random.default_rng(1).normal(size=(60, 7)).astype(np.float32)
     useless = attack_near_the_limit(linear(noise))
-    # Medians, since one search in 16 takes several times as long as the rest.
     assert np.median(useless.queries) < 1.2 * np.median(plain.queries)
+    # It also makes the rare long search more frequent, which only the mean shows.
+    assert useless.queries.mean() < 1.5 * plain.queries.mean()
     broken = attack_near_the_limit(lambda batch: jnp.nan * linear(WEIGHTS)(batch))
     np.testing.assert_array_equal(broken.queries, plain.queries)
 

@@ -18,7 +18,7 @@ _LIGHTGBM_CLASSIFIERS = ("binary", "multiclass", "cross_entropy", "custom")
 _XGBOOST_CLASSIFIERS = ("binary:", "multi:", "reg:logistic")
 
 
-def refusal(task: str, evidence: str = "says so itself") -> InputError:
+def refusal(task: str, evidence: str = "is declared so") -> InputError:
     return InputError(
         f"This is a {task} model (it {evidence}), so it has no one class that an attack could "
         f"change. {_REMEDIES[task]}"

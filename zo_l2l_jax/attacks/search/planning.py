@@ -1,6 +1,7 @@
 """One optimizer's search on many inputs: it plans each one's budget, and hands them to a runner."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -23,6 +24,7 @@ from zo_l2l_jax.models.scores import are_probabilities, logits_on_host
 from zo_l2l_jax.models.surrogate import Surrogate
 
 _FLAT_QUERIES = 150  # Flat scores get so many: enough for the probes to widen past any rounding.
+_LABEL_QUERIES = 40  # A search by labels needs about so many to find the boundary.
 _RESOLUTION_SHARE = 0.1  # Of the budget, at most, to measure the model's rounding.
 
 
@@ -81,15 +83,23 @@ class Search:
         problem = task.problem or self._with_resolution(self._problem(task), task.sample.position)
         left = self.oracle.left(task.sample.position)
         steps = self._steps_for(left)
-        cautious = max(self._steps_for(left - self.noise_reserve), -(-steps // 2))
+        cautious = max(self._steps_for(left - self.noise_reserve), math.ceil(steps / 2))
         problem = problem._replace(num_steps=np.int32(steps), cautious_steps=np.int32(cautious))
         if self.feedback == "scores" and task.problem is None and steps > 1:
-            # The search by labels that may follow gets at least half of the budget.
-            problem = problem._replace(contradiction_limit=np.int32(steps // 2))
-            if self.options.required_feedback is None:
-                flat_limit = min(-(-_FLAT_QUERIES // self._runner.step_cost), steps // 2)
-                problem = problem._replace(flat_limit=np.int32(flat_limit))
+            problem = self._with_fallback(problem, steps)
         return dataclasses.replace(task, problem=problem)
+
+    def _with_fallback(self, problem: Problem, steps: int) -> Problem:
+        """Says when a search by scores gives way to one by labels."""
+        half, step_cost = steps // 2, self._runner.step_cost
+        if self.options.required_feedback is None:
+            flat_limit = min(math.ceil(_FLAT_QUERIES / step_cost), half)
+            problem = problem._replace(flat_limit=np.int32(flat_limit))
+        # Within a radius only the scores' order counts, so they still guide. Any other optimizer
+        # would settle on their boundary, which is not the decision's.
+        last = max(half, steps - math.ceil(_LABEL_QUERIES / step_cost))
+        window = [half, half] if self._job.given.needs.radius else [1, last]
+        return problem._replace(contradiction_steps=np.int32(window))
 
     def _problem(self, task: Task) -> Problem:
         sample, answer_format = task.sample, self.goal.format

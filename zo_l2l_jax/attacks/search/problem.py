@@ -23,12 +23,14 @@ class Problem(NamedTuple):
     num_steps: Any = np.int32(0)
     cautious_steps: Any = np.int32(0)  # So many leave enough queries to check a random model.
     flat_limit: Any = np.int32(-1)  # The step at which mostly flat scores give way to labels.
-    contradiction_limit: Any = np.int32(-1)  # The same for scores that contradict the decision.
+    # The first and the last step at which scores that contradict the decision do.
+    contradiction_steps: Any = np.int32([-1, -1])
     starts: Any = None  # Unit images that may fool the model.
 
     def needs_labels(self, steps: Any, findings: Findings) -> Any:
         are_flat = (steps == self.flat_limit) & (2 * findings.flat_steps > steps)
-        return are_flat | ((steps == self.contradiction_limit) & findings.has_contradiction)
+        first, last = self.contradiction_steps
+        return are_flat | (findings.has_contradiction & (first <= steps) & (steps <= last))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
