@@ -48,6 +48,11 @@ _LEARNED: dict[str, Any] = {
 ATTACKER = "attacker"
 
 
+def learned_attacker(params: Any, **options: Any) -> zo.Optimizer:
+    """The minimum-distortion attacker, under the name by which its stored chunks are found."""
+    return min_distortion_attacker(params, **options)
+
+
 def make_recipe(config: ConfigDict, name: str, dimension: int, **changes: Any) -> Recipe:
     """The named optimizer at the config's settings, but for `changes`.
 
@@ -57,7 +62,7 @@ def make_recipe(config: ConfigDict, name: str, dimension: int, **changes: Any) -
     if name == ATTACKER and "attack" in config:
         _, params, settings = optimizer_weights(config.weights.attacker, "attacker")
         return Recipe.of(
-            min_distortion_attacker, params=params, **{**settings, "norm": config.attack.norm}
+            learned_attacker, params=params, **{**settings, "norm": config.attack.norm}
         )
     if name not in _BASELINES | _LEARNED:
         known = ", ".join([*_BASELINES, *_LEARNED, *[ATTACKER] * ("attack" in config)])

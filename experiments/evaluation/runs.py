@@ -24,8 +24,6 @@ from .problems import Problems
 
 # Part of every chunk's name. Raise it when the stored fields or a run's results change.
 CHUNK_FORMAT_VERSION = 1
-# Chunks keep the name that a renamed factory had when they were first stored.
-_STORED_NAMES = {"min_distortion_attacker": "learned_attacker"}
 _MIN_RUNS_PER_CHUNK = 10
 Reports = dict[str, np.ndarray]
 
@@ -128,8 +126,7 @@ def _fingerprint(
     recipe: Recipe, task: Any, seed: int, num_steps: int, observe: Observer | None
 ) -> str:
     """Names a chunk by all that decides its content, so a changed weights file is never missed."""
-    factory = recipe.factory.__name__
-    names = (_STORED_NAMES.get(factory, factory), getattr(observe, "__name__", None))
+    names = (recipe.factory.__name__, getattr(observe, "__name__", None))
     structure = jax.tree.structure((recipe.arrays, task))
     description = (CHUNK_FORMAT_VERSION, names, recipe.constants, structure, seed, num_steps)
     return _digest((recipe.arrays, task), repr(description))
