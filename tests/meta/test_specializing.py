@@ -1,6 +1,7 @@
 """`meta_train` with `max_evals`, on families whose solutions are known."""
 
 import concurrent.futures
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import zo_l2l_jax as zo
+from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 
 RANDOM = np.random.default_rng(0)
 MIXING = np.linalg.qr(RANDOM.normal(size=(3, 3)))[0] * [1, 5, 25]
@@ -40,6 +42,12 @@ def train(loss=valley, **options):
 def median_end(optimizer, max_evals):
     options = {"optimizer": optimizer, "max_evals": max_evals}
     return np.median([zo.minimize(lambda x, c=c: valley(x, c), START, **options).fun for c in TEST])
+
+
+def without(trained, part):
+    assert part in trained.params
+    params = {name: value for name, value in trained.params.items() if name != part}
+    return dataclasses.replace(trained, params=params).optimizer
 
 
 @pytest.fixture(scope="module")
@@ -124,12 +132,59 @@ def test_a_jax_loss_of_a_pytree_learns_the_few_directions_that_matter():
     assert (points["kernel"].shape, state.x["bias"].shape) == ((20, 7, 7), ())
 
 
+def test_it_searches_the_shared_directions_first_and_then_all():
+    random = np.random.default_rng(4)
+    basis, weights = random.normal(size=(2, 15)), np.geomspace(0.01, 1, 15)
+    centres = 3 + random.normal(size=(14, 2)) @ basis
+
+    def bowl(x, centre):
+        return weights @ (x - centre) ** 2
+
+    options = {"max_evals": 60, "max_train_evals": 2400}
+    trained = zo.meta_train(bowl, np.zeros(15), list(centres[:10]), list(centres[10:13]), **options)
+
+    def end(centre, max_evals):
+        options = {"optimizer": trained.optimizer, "max_evals": max_evals}
+        return zo.minimize(lambda x: bowl(x, centre), np.zeros(15), **options).fun
+
+    # A search of all variables would not yet have a slope.
+    assert end(centres[13], 15) < 1e-3 * end(centres[13], 1)
+    assert end(centres[13] + random.normal(size=15), 600) < 1e-6
+
+
+def test_it_predicts_the_start_and_rounds_a_narrow_bowl():
+    hessian = (MIXING * [1, 1, 0.4]) @ (MIXING * [1, 1, 0.4]).T
+    centres = np.random.default_rng(3).uniform(-1, 1, (90, 3))
+
+    def bowl(x, centre):
+        return (x - centre) @ hessian @ (x - centre)
+
+    options = {"init": "general", "max_evals": 100, "max_train_evals": 60_000}
+    trained = zo.meta_train(bowl, START, list(centres[:64]), list(centres[64:80]), **options)
+
+    def after_the_landmarks(optimizer):
+        options = {"optimizer": optimizer, "max_evals": 21}
+        return np.median(
+            [zo.minimize(lambda x, c=c: bowl(x, c), START, **options).fun for c in centres[80:]]
+        )
+
+    assert after_the_landmarks(trained.optimizer) < 0.2 * after_the_landmarks(
+        without(trained, "scout")
+    )
+    steps = Frame(**trained.params["frame"]).offsets(np.eye(3))
+    assert np.linalg.cond(steps @ hessian @ steps.T) < 0.1 * np.linalg.cond(hessian)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"init": "attack"}, "margins"),
         ({"init": "general", "max_evals": None, "max_train_evals": None}, "Give max_evals"),
         ({"max_train_evals": 100}, "at least 318"),
+        ({"least_squares": True, "max_evals": None}, "needs max_evals"),
+        ({"least_squares": True, "init": "general"}, "Only the quadratic"),
+        ({"least_squares": True, "loss": lambda x, centre: [np.nan]}, "NaN or infinity at x0"),
+        ({"least_squares": True, "loss": lambda x, c: np.ones(2 + x.any())}, "same number"),
         ({"update_scale": 3.0}, "takes no update_scale"),
         ({"loss": lambda x: 0.0}, r"function of \(x, problem\)"),
         ({"loss": lambda x, centre: np.nan}, "NaN or infinity"),

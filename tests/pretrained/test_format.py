@@ -26,7 +26,7 @@ def test_version_1_opens(tmp_path):
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
     with pytest.raises(zo.InputError, match="Upgrade"):
-        zo.pretrained(write_by_hand(tmp_path / "w.safetensors", 2))
+        zo.pretrained(write_by_hand(tmp_path / "w.safetensors", 3))
 
 
 @pytest.mark.parametrize("length", [0, 5, 100, -1])

@@ -9,12 +9,13 @@ import jax
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike
-from zo_l2l_jax.core.forms import lists_as_arrays, whole_number
+from zo_l2l_jax.core.forms import whole_number
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.meta.design_training import DesignTraining
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.specializing.driver import specialize
 from zo_l2l_jax.minimization.choice import default_name
+from zo_l2l_jax.minimization.variables import starts_of
 from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import optimizer_weights
 
@@ -38,15 +39,16 @@ def meta_train(
     progress: bool = False,
     max_evals: int | None = None,
     max_train_evals: int | None = None,
+    least_squares: bool = False,
     bounds: Any = None,
     executor: concurrent.futures.Executor | None = None,
     **settings: Any,
 ) -> MetaTrainResult:
     """Trains an optimizer on a family of problems, keeping the weights that validate best.
 
-    With `max_evals`, it specializes a minimizer: it learns where to start, along which directions
-    to probe, and the minimizer's network. With `design`, it trains an optimizer of your own. With
-    neither, it trains a ZO-LSTM in the paper's two stages.
+    With `max_evals`, it specializes a minimizer: it learns where to start, which directions to
+    search and, with `least_squares`, how the residuals respond. With `design`, it trains an
+    optimizer of your own. With neither, it trains a ZO-LSTM in the paper's two stages.
 
     Args:
       loss: `(x, problem, key) -> scalar`. A specialization also takes `(x, problem)`, and any
@@ -73,7 +75,9 @@ def meta_train(
       progress: whether to show a progress bar.
       max_evals: the evaluations that the specialized minimizer will have for each problem.
       max_train_evals: the most evaluations that the specialization may spend, its validation
-        included. By default about 500 times `max_evals`.
+        included. By default about 500 times `max_evals`, or 200 times with `least_squares`.
+      least_squares: whether `loss` returns residuals, in any pytree. The specialized optimizer is
+        then one for `zo.least_squares`.
       bounds: as in `minimize`, for a specialization. No query crosses them.
       executor: evaluates a specialization's points side by side.
       **settings: the keywords of `zo_lstm`. Set `update_scale` near the size of a good step.
@@ -87,6 +91,7 @@ def meta_train(
     if design is not None or weights is not None:
         others = {"init": init, "max_evals": max_evals, "max_train_evals": max_train_evals}
         others |= {"bounds": bounds, "executor": executor, **settings}
+        others["least_squares"] = least_squares or None
         if given := [name for name, value in others.items() if value is not None]:
             raise InputError(f"meta_train takes no {given[0]} with a design. Drop it.")
         return DesignTraining(*family, *course).own(design, weights, num_episodes)
@@ -96,9 +101,12 @@ def meta_train(
             "optimizer, give design=, a function from weights to it, and weights=."
         )
 
+    if least_squares and max_evals is None:
+        raise InputError("least_squares needs max_evals, the evaluations for each fit, such as 40.")
     if init is None and max_evals is not None:
-        dimension = sum(leaf.size for leaf in jax.tree.leaves(lists_as_arrays(x0, "x0")))
-        init = default_name(dimension, whole_number("max_evals", max_evals, 1))
+        dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(x0)))
+        usual = default_name(dimension, whole_number("max_evals", max_evals, 1))
+        init = "quadratic" if least_squares else usual
     stored = Weights("zo_lstm", {}, {}) if init is None else optimizer_weights(init)
     if settings and stored.kind != "zo_lstm":
         raise InputError(f"meta_train takes no {min(settings)} with init={init!r}. Drop it.")
@@ -110,6 +118,7 @@ def meta_train(
             stored,
             max_evals=max_evals,
             max_train_evals=max_train_evals,
+            least_squares=bool(least_squares),
             bounds=bounds,
             executor=executor,
             seed=seed,

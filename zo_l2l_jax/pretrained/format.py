@@ -12,7 +12,9 @@ from flax import traverse_util
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.files import PathLike, read_bytes, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A reader of format 1 would pass over these parts of a specialized optimizer, and search wrongly.
+_NEW_IN_FORMAT_2 = frozenset({"emulator", "subspace", "log_units"})
 _HEADER_KEY = "zo_l2l_jax"
 # What the format can hold. Its own NumPy reader knows neither bfloat16 nor the 8-bit floats.
 DTYPES = {
@@ -41,7 +43,8 @@ def save_weights(path: PathLike, params: Any, *, kind: str, settings: dict[str, 
     """Writes a nested dict of arrays, with the settings that rebuild its model."""
     flat = traverse_util.flatten_dict(params, sep="/")
     tensors = {name: np.array(array, order="C") for name, array in flat.items()}
-    header = {"format_version": FORMAT_VERSION, "kind": kind, "settings": settings}
+    version = 2 if kind == "specialized" and _NEW_IN_FORMAT_2 & set(params) else 1
+    header = {"format_version": version, "kind": kind, "settings": settings}
     metadata = {_HEADER_KEY: json.dumps(header, sort_keys=True)}
     write_atomically(path, safetensors.numpy.save(tensors, metadata))
 

@@ -14,9 +14,7 @@ from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import min_distortion
 from zo_l2l_jax.optimizers.attack.tabular.optimizer import tabular_attacker
 from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
-from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 from zo_l2l_jax.optimizers.minimize.specialized.optimizer import specialized
-from zo_l2l_jax.optimizers.minimize.specialized.scout import Scout
 from zo_l2l_jax.optimizers.paper.aliases import zo_lstm
 from zo_l2l_jax.pretrained import catalog
 from zo_l2l_jax.pretrained.format import Weights, load_weights
@@ -32,13 +30,12 @@ def specialized_optimizer(
     learned_start: bool = True,
     **options: Any,
 ) -> Optimizer:
-    """The optimizer of kind `base`, with the weights under "network", a "frame" and a "scout"."""
+    """The optimizer of kind `base`, with the weights under "network", and what it has learned."""
     if "step_size" in options:
         raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
-    inner, frame = build_optimizer(base, params["network"], options), Frame(**params["frame"])
-    scout = Scout(**params["scout"]) if "scout" in params else None
+    inner = build_optimizer(base, params["network"], options)
     return specialized(
-        inner, frame, scout, max_evals=max_evals, bounds=bounds, learned_start=learned_start
+        inner, params, max_evals=max_evals, bounds=bounds, learned_start=learned_start
     )
 
 

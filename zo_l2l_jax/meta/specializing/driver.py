@@ -12,22 +12,23 @@ from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.forms import whole_number
-from zo_l2l_jax.core.optimizer import PyTree, check_pairing
-from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.optimizer import check_pairing
+from zo_l2l_jax.core.options import DEFAULT_TOL, Options
+from zo_l2l_jax.core.trees import PyTree, flatten
 from zo_l2l_jax.meta.problems import count_stacked
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.specializing import frames
-from zo_l2l_jax.meta.specializing.arena import Arena, Candidate, cost_of_a_run
+from zo_l2l_jax.meta.specializing.candidate import Candidate
+from zo_l2l_jax.meta.specializing.evaluator import Evaluator, cost_of_a_run
 from zo_l2l_jax.meta.specializing.family import Family, JaxFamily, PythonFamily
-from zo_l2l_jax.meta.specializing.scouting import FittedScout
 from zo_l2l_jax.meta.specializing.training import FEWEST_RUNS, Training
-from zo_l2l_jax.minimization.space import Space, make_space, reachable_tol
-from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
-from zo_l2l_jax.optimizers.minimize.specialized.scout import Scout
+from zo_l2l_jax.minimization.scales import default_step_sizes
+from zo_l2l_jax.minimization.variables import Variables, read_variables
+from zo_l2l_jax.optimizers.minimize.specialized.logarithms import to_logs
 from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import build_optimizer
 
-_DEFAULT_RUNS = 500
+_DEFAULT_RUNS, _DEFAULT_RUNS_OF_A_FIT = 500, 200  # Residuals teach more at each evaluation.
 
 
 def specialize(
@@ -39,6 +40,7 @@ def specialize(
     *,
     max_evals: int,
     max_train_evals: int | None,
+    least_squares: bool,
     bounds: Any,
     executor: concurrent.futures.Executor | None,
     seed: int,
@@ -47,43 +49,56 @@ def specialize(
     """Trains the minimizer in `weights` on a family. `meta_train` describes the arguments."""
     optimizer = build_optimizer(*weights)
     check_pairing(optimizer, "meta_train", ("values",), "init='general' or init='quadratic'")
+    if least_squares and not optimizer.needs.takes_residuals:
+        raise InputError("Only the quadratic optimizer models residuals. Drop init.")
     max_evals = whole_number("max_evals", max_evals, optimizer.num_points)
-    budget = _DEFAULT_RUNS * cost_of_a_run(max_evals)
+    budget = (_DEFAULT_RUNS_OF_A_FIT if least_squares else _DEFAULT_RUNS) * cost_of_a_run(max_evals)
     if max_train_evals is not None:
         least = FEWEST_RUNS * cost_of_a_run(max_evals)
         budget = whole_number("max_train_evals", max_train_evals, least)
+    key = jax.random.key(whole_number("seed", seed, 0))
     training, validation = _as_list(problems), _as_list(validation_problems)
 
-    def space(compiled: bool) -> Space:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The variables of x0 range")  # Training finds that.
-            centred = optimizer.needs.variables == "centred"
-            return make_space(x0, bounds, None, compiled=compiled, centred=centred)
-
+    variables = read_variables(x0, bounds, compiled=False)
+    log_units = _log_units(weights, variables)
     may_compile = executor is None and not isinstance(problems, list)
-    family, variables = _family(loss, space, training + validation, may_compile, executor)
-    start, sides = _flat(variables.start), (_flat(variables.lower), _flat(variables.upper))
-    is_bounded = bool(np.isfinite(sides).any())
-    first, settings = _first_candidate(weights, start, _flat(variables.unit), is_bounded)
-    settings |= {"max_evals": max_evals}
+    parts = (log_units, training + validation, least_squares)
+    family, variables = _family(loss, x0, bounds, parts, may_compile, executor, budget)
+    start, lower, upper = (to_logs(_flat(tree), log_units) for tree in variables[:3])
+    sides = (lower, upper) if np.isfinite([lower, upper]).any() else None
+
+    # Directions would hide the bounds from the search, and residuals show theirs at once.
+    rank = 0 if sides or least_squares else min(len(start), frames.MOST_DIRECTIONS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The variables of x0 range")  # Training finds that.
+        frame = frames.along_axes(start, default_step_sizes(start, lower, upper), rank)
+    settings = {"base": weights.kind, **weights.settings, "max_evals": max_evals}
+    if weights.kind == "specialized":
+        first = Candidate.from_params(weights.params)
+        assert first.frame is not None
+        frame = frames.along_axes(first.frame.start, first.frame.widths(), rank)
+    else:  # As in `minimize`: it finds its own scales, or gets those of the frame.
+        finds_scales = optimizer.needs.variables == "unscaled"
+        first = Candidate(weights.params, None if finds_scales else frame)
+
     eps = max(float(jax.dtypes.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(variables.start))
-    tol = reachable_tol(build_optimizer("specialized", first.params(), settings), None, 2 * eps)
-    options = Options(max_evals, bounds=sides if is_bounded else None, tol=tol)
-    key = jax.random.key(whole_number("seed", seed, 0))
-    arena = Arena(family, settings, options, start, 4 * eps, budget, key)
+    options = Options(bounds=sides, tol=max(DEFAULT_TOL, 2 * eps))
+    evaluator = Evaluator(family, settings, options, start, 4 * eps, budget, key)
     numbers = list(range(len(training) + len(validation)))
-    course = Training(arena, first, numbers[: len(training)], numbers[len(training) :])
+    splits = numbers[: len(training)], numbers[len(training) :]
+    course = Training(evaluator, first, frame, *splits, np.random.default_rng(seed))
 
     def result() -> MetaTrainResult:
         if course.best is None:
             kind, params, stored = weights
             return MetaTrainResult(params, stored, kind or "", family.spent, improved=False)
-        return MetaTrainResult(course.best.params(), settings, "specialized", family.spent)
+        params = course.best.params() | ({} if log_units is None else {"log_units": log_units})
+        return MetaTrainResult(params, settings, "specialized", family.spent)
 
     try:
         with tqdm(total=budget, unit="eval", unit_scale=True, disable=not progress) as bar:
             family.on_spending = bar.update
-            course.run(np.random.default_rng(seed))
+            course.run()
     except KeyboardInterrupt:
         return dataclasses.replace(result(), interrupted=True)
     except Exception as error:
@@ -109,44 +124,41 @@ def _as_list(problems: Any) -> list[Any]:
     return problems
 
 
+def _log_units(weights: Weights, variables: Variables) -> np.ndarray | None:
+    """Those that the weights were trained with, or else the start of each variable of decades."""
+    start, is_log = _flat(variables.start), _flat(variables.is_log)
+    if weights.kind != "specialized":
+        return start * is_log if is_log.any() else None
+    if (size := len(weights.params["frame"]["start"])) != len(start):
+        raise InputError(
+            f"init was trained on problems of {size} variables, but x0 has {len(start)}. Start "
+            "from init='general' or 'quadratic'."
+        )
+    return weights.params.get("log_units")
+
+
 def _family(
     loss: Callable[..., Any],
-    space: Callable[[bool], Space],
-    problems: list[Any],
+    x0: Any,
+    bounds: Any,
+    parts: tuple[Any, ...],
     may_compile: bool,
     executor: concurrent.futures.Executor | None,
-) -> tuple[Family, Space]:
+    budget: int,
+) -> tuple[Family, Variables]:
     if not callable(loss):
         raise InputError(f"loss is {loss!r:.60}. Give the function first, then x0.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor is {executor!r:.60}. Give a concurrent.futures executor.")
     if may_compile:
-        variables = space(True)
+        variables = read_variables(x0, bounds, compiled=True)
         try:
-            return JaxFamily(loss, variables.start, problems), variables
+            return JaxFamily(loss, variables, *parts), variables
         except TypeError:  # JAX cannot trace it. A fault of its own will show again in Python.
             pass
-    variables = space(False)
-    return PythonFamily(loss, variables.start, problems, executor=executor), variables
-
-
-def _first_candidate(
-    weights: Weights, start: np.ndarray, unit: np.ndarray, is_bounded: bool
-) -> tuple[Candidate, dict[str, Any]]:
-    """The given optimizer as a specialized one that does just the same, and its settings."""
-    kind, params, settings = weights
-    if "frame" in params:
-        frame = Frame(**params["frame"])
-        if len(frame.start) != len(start):
-            raise InputError(
-                f"init was trained on problems of {len(frame.start)} variables, but x0 has "
-                f"{len(start)}. Start from init='general' or 'quadratic'."
-            )
-        scout = FittedScout(Scout(**params["scout"]), np.eye(0), []) if "scout" in params else None
-        return Candidate(params["network"], frame, scout), dict(settings)
-    rank = 0 if is_bounded else min(len(start), frames.MOST_DIRECTIONS)
-    return Candidate(params, frames.along_axes(start, unit, rank)), {**settings, "base": kind}
+    variables = read_variables(x0, bounds, compiled=False)
+    return PythonFamily(loss, variables, *parts, executor=executor, budget=budget), variables
 
 
 def _flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+    return flatten(tree, float, np)[0]

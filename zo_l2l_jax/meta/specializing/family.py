@@ -1,4 +1,4 @@
-"""A user's problems, and the two ways to run trials on them. Every evaluation is counted."""
+"""A user's problems, and the two ways to run jobs on them. Every evaluation is counted."""
 
 import concurrent.futures
 import inspect
@@ -13,82 +13,122 @@ from flax import struct
 from zo_l2l_jax.core.compilation import Traced, compiled
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.loops import compiled_loop, host_loop
-from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.step import Run, full_precision
-from zo_l2l_jax.meta.specializing.trial import MILESTONES, Trial
+from zo_l2l_jax.core.trees import PyTree, flatten
+from zo_l2l_jax.core.values import namespace
+from zo_l2l_jax.meta.specializing.job import TrainingJob
 from zo_l2l_jax.minimization.evaluation import Batch
+from zo_l2l_jax.minimization.fitting.residuals import ResidualReader
+from zo_l2l_jax.minimization.variables import Variables
+from zo_l2l_jax.optimizers.minimize.specialized.logarithms import from_logs
 
-_TRIALS_AT_ONCE = 32
+_JOBS_AT_ONCE = 32
+_SHORT_TRAINING = 1e6  # Evaluations times variables. Below it, compiling takes most of the time.
 
 
 class Family:
     """Problems by their number, as functions of flat vectors.
 
     Attributes:
+      least_squares: whether an output is a vector of residuals, rather than one number.
+      num_residuals: the most that a problem has. Zeros fill up the others, so that all runs share
+        their programs. It is None until it is settled.
       spent: the evaluations begun so far.
       on_spending: is told each time that this has grown.
     """
 
-    def __init__(self, loss: Callable[..., Any], form: PyTree, problems: Sequence[Any]) -> None:
-        self._loss, self._form, self._problems = loss, form, problems
-        self._takes_key = _takes_key(loss)
+    def __init__(
+        self,
+        loss: Callable[..., Any],
+        variables: Variables,
+        log_units: np.ndarray | None,
+        problems: Sequence[Any],
+        least_squares: bool,
+    ) -> None:
+        self._loss, self._problems, self._takes_key = loss, problems, _takes_key(loss)
+        self._lower, self._upper = (flatten(side, float, np)[0] for side in variables[1:3])
+        self._unflatten, self._log_units = flatten(variables.start, xp=np)[1], log_units
+        self._lengths: dict[int, int] = {}
+        self.least_squares = least_squares
+        self.num_residuals: int | None = None
         self.spent = 0
         self.on_spending: Callable[[int], Any] = lambda count: None
 
-    def values(self, problem: int, points: np.ndarray, key: jax.Array) -> np.ndarray:
-        """The values at rows of points, infinite where they fail. All get the same key."""
+    @property
+    def has_equal_residuals(self) -> bool:
+        return len(set(self._lengths.values())) == 1
+
+    def settle_num_residuals(self) -> None:
+        """Call it once each problem has been evaluated, and before any is run."""
+        if not self._lengths:
+            raise InputError(
+                "The residuals hold NaN or infinity at x0 on every problem. Check them, or start "
+                "where they are finite."
+            )
+        self.num_residuals = max(self._lengths.values())
+
+    def outputs(self, problem: int, points: np.ndarray, key: jax.Array) -> np.ndarray:
+        """The outputs at rows of points. All get the same key."""
         raise NotImplementedError
 
-    def run(self, trials: Sequence[tuple[int, Trial]]) -> list[np.ndarray]:
-        """Runs each trial on its problem, and returns its points at the milestones."""
+    def run(self, jobs: Sequence[tuple[int, TrainingJob]]) -> list[np.ndarray]:
+        """Runs each job on its problem, and returns its points at the milestones."""
         raise NotImplementedError
 
     def _spend(self, count: int) -> None:
         self.spent += count
         self.on_spending(count)
 
+    def _argument(self, point: Any) -> PyTree:
+        """A copy in the form of `x0`, in NumPy or JAX as it came."""
+        x = namespace(point).clip(from_logs(point, self._log_units), self._lower, self._upper)
+        return jax.tree.map(lambda leaf: leaf[()], self._unflatten(x))
+
 
 class PythonFamily(Family):
-    """Calls the loss with NumPy arrays. The points of many trials go to the executor together."""
+    """Calls the loss with NumPy arrays. The points of many jobs go to the executor together."""
 
-    def __init__(self, *arguments: Any, executor: concurrent.futures.Executor | None) -> None:
+    def __init__(
+        self, *arguments: Any, executor: concurrent.futures.Executor | None, budget: int
+    ) -> None:
         super().__init__(*arguments)
-        self._executor = executor
+        self._executor, self._is_short = executor, budget * len(self._lower) <= _SHORT_TRAINING
 
-    def values(self, problem: int, points: np.ndarray, key: jax.Array) -> np.ndarray:
-        calls = [(problem, point, key) for point in points]
-        return _infinite_if_failed(self._evaluate(calls))
+    def outputs(self, problem: int, points: np.ndarray, key: jax.Array) -> np.ndarray:
+        return self._evaluate([(problem, point, key) for point in points])
 
-    def run(self, trials: Sequence[tuple[int, Trial]]) -> list[np.ndarray]:
+    def run(self, jobs: Sequence[tuple[int, TrainingJob]]) -> list[np.ndarray]:
         callers_mode, ends = jax.enable_x64.value, {}
 
         def answer(batches: dict[int, Any]) -> list[np.ndarray]:
             rows = [(name, point) for name, batch in batches.items() for point in np.asarray(batch)]
             with jax.enable_x64(callers_mode):
                 calls = [
-                    (trials[name][0], point, self._fresh_key(trials[name][1].key, row))
+                    (jobs[name][0], point, self._fresh_key(jobs[name][1].key, row))
                     for row, (name, point) in enumerate(rows)
                 ]
                 return np.split(self._evaluate(calls), len(batches))
 
-        jobs = enumerate(trial for _, trial in trials)
         with jax.enable_x64():
-            for progress in host_loop(jobs, answer, _TRIALS_AT_ONCE):
+            numbered = enumerate(job for _, job in jobs)
+            for progress in host_loop(numbered, answer, _JOBS_AT_ONCE, hastily=self._is_short):
                 if not progress.is_running:
                     ends[progress.name] = np.asarray(progress.run.record.at_milestones)
-        # A trial whose first points are not finite never begins.
-        nowhere = np.tile(trials[0][1].origin, (len(MILESTONES), 1))
-        return [ends.get(name, nowhere) for name in range(len(trials))]
+        # A job whose first points are not finite never begins.
+        nowhere = np.tile(jobs[0][1].origin, (len(jobs[0][1].milestones), 1))
+        return [ends.get(name, nowhere) for name in range(len(jobs))]
 
     def _fresh_key(self, key: jax.Array, row: int) -> jax.Array | None:
         return jax.random.fold_in(key, (self.spent + row) % 2**31) if self._takes_key else None
 
     def _evaluate(self, calls: list[tuple[int, np.ndarray, Any]]) -> np.ndarray:
         arguments = [
-            (_unravel(self._form, point), self._problems[problem], *[key] * self._takes_key)
+            (self._argument(point), self._problems[problem], *[key] * self._takes_key)
             for problem, point, key in calls
         ]
         batch = Batch(self._loss, arguments.__getitem__, len(calls))
+        if self.least_squares:
+            batch.reader = _AnyResiduals()
         try:
             if self._executor is None:
                 batch.evaluate_in_turn(until=-np.inf)
@@ -96,34 +136,56 @@ class PythonFamily(Family):
                 batch.evaluate_through(self._executor)
         finally:
             self._spend(batch.begun)
-        return np.array([batch.values[row] for row in range(len(calls))])
+        outputs = [batch.values[row] for row in range(len(calls))]
+        if self.least_squares:
+            outputs = [self._padded(call[0], row) for call, row in zip(calls, outputs, strict=True)]
+        return np.array(outputs)
+
+    def _padded(self, problem: int, residuals: np.ndarray) -> np.ndarray:
+        size = self.num_residuals or len(residuals)
+        if not np.isfinite(residuals).all():
+            return np.full(size, np.nan)
+        known = self._lengths.setdefault(problem, min(len(residuals), size))
+        if len(residuals) != known:
+            raise InputError(
+                f"A problem gave {len(residuals)} residuals where {known} were expected. Return "
+                "the same number at every point of one problem, and start where they are finite."
+            )
+        return np.concatenate([residuals, np.zeros(size - known)])
 
 
 class JaxFamily(Family):
-    """Compiles the loss into each trial. Its constructor raises if JAX cannot trace the loss."""
+    """Compiles the loss into each job. Its constructor raises if JAX cannot trace the loss."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
 
         def flat_loss(point: jax.Array, problem: Any, key: jax.Array) -> jax.Array:
-            x = _unravel(self._form, point)
-            value = jnp.asarray(self._loss(x, problem, *[key] * self._takes_key), point.dtype)
+            output = self._loss(self._argument(point), problem, *[key] * self._takes_key)
+            if self.least_squares:
+                residuals = jnp.asarray(ResidualReader().read(output), point.dtype)
+                self._lengths[0] = len(residuals)  # Stacked problems all have one shape.
+                return residuals
+            value = jnp.asarray(output, point.dtype)
             if value.size != 1:
-                raise InputError(f"loss returned shape {value.shape}. Return one number.")
+                raise InputError(
+                    f"loss returned shape {value.shape}. Return one number, or pass "
+                    "least_squares=True if these are residuals."
+                )
             return value.reshape(())
 
-        point = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(self._form)))
+        point = jnp.zeros(len(self._lower))
         self._traced = Traced.of(flat_loss, point, self._problems[0], jax.random.key(0))
 
-    def values(self, problem: int, points: np.ndarray, key: jax.Array) -> np.ndarray:
+    def outputs(self, problem: int, points: np.ndarray, key: jax.Array) -> np.ndarray:
         arguments = (self._traced, self._problems[problem], jnp.asarray(points), key)
         self._spend(len(points))
-        return _infinite_if_failed(compiled(_values, arguments)(*arguments))
+        return np.asarray(compiled(_outputs, arguments)(*arguments), np.float64)
 
-    def run(self, trials: Sequence[tuple[int, Trial]]) -> list[np.ndarray]:
+    def run(self, jobs: Sequence[tuple[int, TrainingJob]]) -> list[np.ndarray]:
         ends = []
-        for problem, trial in trials:
-            job = _CompiledTrial(**vars(trial), loss=self._traced, problem=self._problems[problem])
+        for problem, given in jobs:
+            job = _CompiledJob(**vars(given), loss=self._traced, problem=self._problems[problem])
             points, count = compiled(_run, job)(job)
             ends.append(np.asarray(points, np.float64))
             self._spend(int(count))
@@ -131,7 +193,7 @@ class JaxFamily(Family):
 
 
 @struct.dataclass
-class _CompiledTrial(Trial):
+class _CompiledJob(TrainingJob):
     loss: Traced
     problem: Any
 
@@ -140,30 +202,21 @@ class _CompiledTrial(Trial):
         return jax.vmap(self.loss, (0, None, 0))(points, self.problem, keys)
 
 
-def _run(job: _CompiledTrial) -> tuple[jax.Array, jax.Array]:
+def _run(job: _CompiledJob) -> tuple[jax.Array, jax.Array]:
     run, _ = compiled_loop(job, job.start(), job.num_steps)
     return run.record.at_milestones, run.steps * job.optimizer.num_points
 
 
 @full_precision()
-def _values(loss: Traced, problem: Any, points: jax.Array, key: jax.Array) -> jax.Array:
+def _outputs(loss: Traced, problem: Any, points: jax.Array, key: jax.Array) -> jax.Array:
     return jax.vmap(loss, (0, None, None))(points, problem, key)
 
 
-def _unravel(form: PyTree, flat: Any) -> PyTree:
-    """A copy of `flat` in the shapes and dtypes of `form`, in NumPy or JAX as it came."""
-    leaves, structure = jax.tree.flatten(form)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    parts = (
-        flat[end - leaf.size : end].reshape(leaf.shape).astype(leaf.dtype)
-        for leaf, end in zip(leaves, ends, strict=True)
-    )
-    return jax.tree.unflatten(structure, (part if part.ndim else part[()] for part in parts))
+class _AnyResiduals(ResidualReader):
+    """Remembers no form, since each problem may have its own."""
 
-
-def _infinite_if_failed(values: Any) -> np.ndarray:
-    values = np.asarray(values, np.float64)
-    return np.where(np.isfinite(values), values, np.inf)
+    def read(self, output: Any, batch: tuple[int, ...] = ()) -> Any:
+        return ResidualReader().read(output, batch)
 
 
 def _takes_key(loss: Callable[..., Any]) -> bool:

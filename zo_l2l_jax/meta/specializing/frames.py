@@ -10,9 +10,16 @@ MOST_DIRECTIONS = 64
 _SHRINKAGES = np.geomspace(1e-4, 1, 13)
 _FOLDS = 4
 _FLATTEST = 1e-4  # A curvature below this share of the largest is lost in the others' errors.
+# Times the offsets' upper quartile. Normal offsets stay within it, and so keep their directions.
+_FARTHEST = 5
+_EVEN = 3  # Scales within this factor of the usual one count as equal.
+_LEAST_STRETCH = 2  # Of a direction that belongs to a subspace.
+_LEAST_SHARE = 0.75  # Of the solutions' variance, which a subspace must hold.
+_VARIABLES_PER_DIRECTION = 3  # A larger subspace would save too little to be worth a second search.
+_FEWEST_VARIABLES = 12  # With fewer, a search of all is quick anyway.
 
 
-def along_axes(start: np.ndarray, scales: np.ndarray, rank: int) -> Frame:
+def along_axes(start: np.ndarray, scales: np.ndarray, rank: int = 0) -> Frame:
     """A frame that only scales. Its `rank` idle directions give it the shapes of any other."""
     return Frame(start, scales, np.zeros((len(start), rank)), np.ones(rank))
 
@@ -22,15 +29,22 @@ def resized(frame: Frame, factor: float) -> Frame:
     return frame._replace(scales=factor * frame.scales)
 
 
-def widths(frame: Frame) -> np.ndarray:
-    """How far each variable moves under a standard normal point."""
-    return frame.scales * np.sqrt(1 + frame.directions**2 @ (frame.stretches**2 - 1))
+def evened(scales: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The scales in the proportions of the units, except where they differ widely from those.
+
+    The spread of a few solutions is a poor guide to the curvature, and a search that takes it for
+    one ends far higher. This is Breiman's non-negative garrote, on the logarithms.
+    """
+    logs = np.log(scales / units)
+    apart = logs - np.median(logs)
+    kept = 1 - np.log(_EVEN) ** 2 / np.maximum(apart**2, np.log(_EVEN) ** 2)
+    return units * np.exp(np.median(logs) + kept * apart)
 
 
 def without_outliers(offsets: np.ndarray) -> np.ndarray:
     """Pulls in the values that lie far out, as a search that ran away leaves them."""
     centre = np.median(offsets, axis=0)
-    reach = 3 * np.quantile(np.abs(offsets - centre), 0.75, axis=0)
+    reach = _FARTHEST * np.quantile(np.abs(offsets - centre), 0.75, axis=0)
     return np.clip(offsets, centre - reach, centre + reach)
 
 
@@ -50,6 +64,21 @@ def around_solutions(solutions: np.ndarray, start: np.ndarray, least: np.ndarray
     directions, variances = _principal(rows)
     stretches = np.sqrt(1 + (1 / shrinkage - 1) * variances)
     return Frame(start, scales * np.sqrt(shrinkage), directions, stretches)
+
+
+def split_off_subspace(frame: Frame, units: np.ndarray) -> tuple[Frame, np.ndarray] | None:
+    """The frame without its directions, and the leading ones as columns in that new frame.
+
+    It is None unless a few directions hold most of the variance.
+    """
+    size = len(frame.start)
+    count = min(int(np.sum(frame.stretches > _LEAST_STRETCH)), size // _VARIABLES_PER_DIRECTION)
+    extra = frame.stretches**2 - 1
+    if size < _FEWEST_VARIABLES or extra[:count].sum() < _LEAST_SHARE * (size + extra.sum()):
+        return None
+    scales = evened(frame.scales, units)
+    basis = (frame.scales / scales)[:, None] * frame.directions * frame.stretches
+    return along_axes(frame.start, scales), basis[:, :count]
 
 
 def _principal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

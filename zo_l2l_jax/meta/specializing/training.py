@@ -1,63 +1,138 @@
-"""The course of a specialization: a frame, then evolution, with validation after each part."""
+"""The course of a specialization: solve problems, learn from them, and keep what validates best."""
+
+from typing import Any
 
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.meta.specializing.arena import WORTH, Arena, Candidate
-from zo_l2l_jax.meta.specializing.refining import RUNS_A_ROUND, refine
-from zo_l2l_jax.meta.specializing.survey import learn_frame
+from zo_l2l_jax.meta.specializing import frames, tuning
+from zo_l2l_jax.meta.specializing.candidate import Candidate
+from zo_l2l_jax.meta.specializing.emulation import cost_of_an_emulator, learn_emulator
+from zo_l2l_jax.meta.specializing.evaluator import MILESTONE_WEIGHTS, Evaluator, cost_of_a_run
+from zo_l2l_jax.meta.specializing.solving import Solver
+from zo_l2l_jax.meta.training_loop import Progress, training_rounds
+from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 
 FEWEST_RUNS = 6
-_MOST_FRAME_RUNS = 700
-_REFINING_VALIDATIONS = 3
+_MOST_PROBLEMS, _MOST_VALIDATION_PROBLEMS = 64, 24
+_VALIDATION_SHARE = 1 / 12  # Of the budget, for each candidate.
+_SOLVING_SHARE = 0.85  # At most, of what three validations and an emulator leave.
+_FIRST_WAVES = 2  # A frame is validated after these, so that an interruption has something to keep.
+_EQUAL_ENDS = 0.01  # In regret: ends within 1% of each other's distance from the best are equal.
 
 
 class Training:
-    """`best` is None until a candidate validates better than `first`, and is always up to date."""
+    """Puts forward up to four candidates, each with another learned part.
+
+    Args:
+      evaluator: runs them.
+      first: the optimizer to begin with, and to beat.
+      frame: a first guess at the variables' scales.
+      problems: the numbers of the training problems.
+      validation: those of the validation problems.
+      rng: orders the problems, and draws the emulator's samples.
+    """
 
     def __init__(
-        self, arena: Arena, first: Candidate, problems: list[int], validation: list[int]
+        self,
+        evaluator: Evaluator,
+        first: Candidate,
+        frame: Frame,
+        problems: list[int],
+        validation: list[int],
+        rng: np.random.Generator,
     ) -> None:
-        self._arena, self._first, self._problems = arena, first, problems
-        self._validation = validation[: arena.runs_left // 5]
-        self._first_values = self._best_values = np.empty(0)
-        self.best: Candidate | None = None
+        self._evaluator, self._first, self._rng = evaluator, first, rng
+        self._is_fit, runs = evaluator.family.least_squares, evaluator.runs_left
+        count = min(max(int(_VALIDATION_SHARE * runs), 1), _MOST_VALIDATION_PROBLEMS)
+        self._validation = validation[:count]
+        self._problems = rng.permutation(problems).tolist()[: min(_MOST_PROBLEMS, runs)]
+        spare = evaluator.left - 3 * len(self._validation) * cost_of_a_run(evaluator.max_evals)
+        spare -= self._is_fit * min(cost_of_an_emulator(len(frame.start)), spare // 4)
+        self._solver = Solver(evaluator, first, frame, self._problems, int(_SOLVING_SHARE * spare))
+        self._progress = Progress(first, best=first)
 
-    def run(self, rng: np.random.Generator) -> None:
-        arena, cost = self._arena, len(self._validation)
-        self._first_values = self._best_values = arena.race([self._first], self._validation, 0)
-        if not np.isfinite(self._first_values).any():
+    @property
+    def best(self) -> Candidate | None:
+        """None until a candidate validates better than the first. It is always up to date."""
+        return None if self._progress.best is self._first else self._progress.best
+
+    def run(self) -> None:
+        evaluator, progress = self._evaluator, self._progress
+        if self._is_fit:  # The first calls show how many residuals there are.
+            for problem in self._validation + self._problems:
+                evaluator.first_value(problem)
+            evaluator.family.settle_num_residuals()
+        progress.best_score = first_values = evaluator.compare([self._first], self._validation, 0)
+        if not np.isfinite(first_values).any():
             raise InputError(
                 "loss gave NaN or infinity wherever it was tried on the validation problems. "
                 "Check it, or start where it is finite."
             )
-        spare = arena.runs_left - cost
-        runs = min(spare, max(min(2 * spare // 3, _MOST_FRAME_RUNS), 100))
-        shuffled = rng.permutation(self._problems).tolist()
-        stages = learn_frame(arena, self._first._replace(scout=None), shuffled, runs)
-        rough = next(stages)
-        if runs >= 4 * cost:  # So that an interruption soon has something to keep.
-            self._validate(rough)
-        self._validate(next(stages))
 
-        validations = min(max(arena.runs_left // (5 * cost), 1), _REFINING_VALIDATIONS)
-        num_rounds = (arena.runs_left - validations * cost) // RUNS_A_ROUND
-        due = {num_rounds * (k + 1) // validations for k in range(validations)}
-        rounds = refine(arena, self.best or self._first, self._problems, num_rounds, rng)
-        for done, candidate in enumerate(rounds, 1):
-            if done in due:
-                self._validate(candidate)
+        def validate(candidate: Candidate | None) -> dict[str, Any]:
+            if candidate is None or evaluator.runs_left < len(self._validation):
+                return {"score": progress.best_score}
+            return {"score": evaluator.compare([candidate], self._validation, 0)}
 
-    def _validate(self, candidate: Candidate) -> None:
-        values = self._arena.race([candidate], self._validation, 0)
-        over_best, over_first = (
-            self._gains(values, other) for other in (self._best_values, self._first_values)
-        )
-        # A quick start must not make up for a worse end. Ends within 1% of each other are equal.
-        ends_as_low = np.median(over_first[:, -1]) > -0.01
-        if min((over_best @ WORTH).mean(), (over_first @ WORTH).mean()) > 0 and ends_as_low:
-            self.best, self._best_values = candidate, values
+        def is_better(values: np.ndarray, best_values: np.ndarray) -> bool:
+            over_best, over_first = (self._gains(values, v) for v in (best_values, first_values))
+            # A quick start must not make up for a worse end.
+            ends_as_low = np.median(over_first[:, -1]) > -_EQUAL_ENDS
+            gains = ((each @ MILESTONE_WEIGHTS).mean() for each in (over_best, over_first))
+            return bool(min(gains) > 0 and ends_as_low)
+
+        stages = (self._early_frame, self._with_subspace, self._with_emulator, self._tuned)
+        for _ in training_rounds(
+            progress,
+            lambda _, index: (stages[index](), {}),
+            num_rounds=len(stages),
+            validate=validate,
+            validate_after=range(1, len(stages) + 1),
+            is_better=is_better,
+        ):
+            pass
+
+    def _early_frame(self) -> Candidate | None:
+        self._solver.solve(_FIRST_WAVES)
+        return self._plain() if self._solver.solved else None
+
+    def _with_subspace(self) -> Candidate | None:
+        solver = self._solver
+        solver.solve()
+        if not solver.solved:
+            return None
+        spread = frames.resized(solver.fitted(solver.solutions), self._size)
+        if (split := frames.split_off_subspace(spread, solver.units)) is None:
+            return None
+        return Candidate(self._first.network, split[0], subspace=split[1])
+
+    def _with_emulator(self) -> Candidate | None:
+        evaluator, solved = self._evaluator, self._solver.solved
+        if not (evaluator.family.has_equal_residuals and solved):
+            return None
+        host = self.best if self.best and self.best.subspace is not None else self._plain()
+        budget = evaluator.left - len(self._validation) * cost_of_a_run(evaluator.max_evals)
+        emulator = learn_emulator(evaluator, host, solved, budget, self._rng)
+        return emulator and host._replace(emulator=emulator)
+
+    def _tuned(self) -> Candidate | None:
+        """A subspace and an emulator recall the training problems, so these cannot tune them."""
+        if len(self._solver.solved) < 2 or (self.best and not self.best.is_plain):
+            return None
+        return tuning.tuned(self._evaluator, self._solver, self._plain(), len(self._validation))
+
+    @property
+    def _size(self) -> float:
+        return tuning.FIRST_SIZE_OF_A_FIT if self._is_fit else tuning.FIRST_SIZE
+
+    def _plain(self) -> Candidate:
+        solver = self._solver
+        frame = solver.fitted(solver.solutions)
+        if not len(solver.frame.stretches):
+            frame = frames.along_axes(frame.start, frame.widths())
+        return Candidate(self._first.network, frames.resized(frame, self._size))
 
     def _gains(self, values: np.ndarray, other: np.ndarray) -> np.ndarray:
-        regrets = self._arena.regrets(np.concatenate([values, other], axis=1), self._validation)
+        regrets = self._evaluator.regrets(np.concatenate([values, other], axis=1), self._validation)
         return regrets[:, 1] - regrets[:, 0]

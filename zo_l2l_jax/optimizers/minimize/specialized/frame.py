@@ -30,6 +30,10 @@ class Frame(NamedTuple):
         scaled = offsets / self.scales.reshape(_row_shape(offsets))
         return self._stretched(scaled, 1 / self.stretches)
 
+    def widths(self) -> Any:
+        """How far each variable moves under a standard normal point."""
+        return self.scales * (1 + self.directions**2 @ (self.stretches**2 - 1)) ** 0.5
+
     def _stretched(self, z: Any, factors: Any) -> Any:
         return z + (z @ self.directions * (factors - 1).reshape(_row_shape(z))) @ self.directions.T
 

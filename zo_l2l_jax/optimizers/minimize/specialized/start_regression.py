@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 from zo_l2l_jax.core.values import namespace
 
-_LARGEST_FEATURE = 6.0
+_LARGEST_FEATURE = 6.0  # So that one failed or huge value does not outweigh all the others.
+_GAP_PADDING = 0.3  # Of the median gap. It keeps the logarithm of the lowest value's gap finite.
 
 
-class Scout(NamedTuple):
+class StartRegression(NamedTuple):
     """Kernel regression from a problem's values at the landmarks to where its solution lies.
 
     Attributes:
@@ -32,14 +33,14 @@ class Scout(NamedTuple):
         values = xp.where(xp.isfinite(values), values, xp.inf)
         gaps = values - values.min()
         levels = xp.arcsinh((values - self.usual) / self.spread)
-        features = xp.concatenate([levels, xp.log(gaps / xp.median(gaps) + 0.3)])
+        features = xp.concatenate([levels, xp.log(gaps / xp.median(gaps) + _GAP_PADDING)])
         limit = _LARGEST_FEATURE
         return xp.where(xp.isnan(features), limit, xp.clip(features, -limit, limit))
 
-    def likeness(self, features: Any) -> Any:
-        """To each training problem, from 0 to 1."""
+    def kernel(self, features: Any) -> Any:
+        """The likeness to each training problem, from 0 to 1."""
         return namespace(features).exp(-((self.known - features[None]) ** 2) @ self.emphasis)
 
     def shift(self, values: Any) -> Any:
         """From the family's usual start to this problem's. It is 0 for a problem like no other."""
-        return self.likeness(self.features(values)) @ self.weights
+        return self.kernel(self.features(values)) @ self.weights

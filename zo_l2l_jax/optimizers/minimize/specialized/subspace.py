@@ -1,0 +1,70 @@
+"""A search of the few directions in which a family's solutions differ, and then of all."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from zo_l2l_jax.core.optimizer import Optimizer, Verdict, configured
+from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.optimizers.minimize.specialized.stages import branch
+
+# Of the solutions' spread. Learned directions are seldom more exact, so finer steps are wasted.
+_SUBSPACE_TOL = 1e-3
+
+
+class SubspaceState(NamedTuple):
+    x: jax.Array
+    narrow: Any  # The state of the search along the basis.
+    full: Any
+    is_narrow: jax.Array
+    key: jax.Array
+
+
+def subspace_first(narrow: Optimizer, full: Optimizer, basis: Any) -> Optimizer:
+    """Runs `narrow` on the coefficients of the columns of `basis`, then `full` from where it ends.
+
+    Only `full` can converge, so a solution outside the subspace is still found. The caller clips
+    the points of `narrow`, since a box is no box in its coordinates.
+    """
+    return configured(functools.partial(_build, narrow, full, basis), full.needs, full.options)
+
+
+def _build(narrow: Optimizer, full: Optimizer, basis: Any, options: Options) -> Optimizer:
+    full = full.under(options)
+    feedback = {"workers": full.num_points, "num_residuals": options.num_residuals}
+    narrow = narrow.under(Options(step_size=1.0, tol=_SUBSPACE_TOL, **feedback))
+
+    def lifted(coefficients: jax.Array) -> jax.Array:
+        return coefficients @ jnp.asarray(basis.T, coefficients.dtype)
+
+    def init(key: jax.Array, zero: jax.Array) -> SubspaceState:
+        narrow_key, key = jax.random.split(key)
+        first = narrow.init(narrow_key, zero[: basis.shape[1]])
+        return SubspaceState(zero, first, full.init(key, zero), jnp.array(True), key)
+
+    def ask(state: SubspaceState) -> tuple[jax.Array, SubspaceState]:
+        (few, first), (many, second) = narrow.ask(state.narrow), full.ask(state.full)
+        points = jnp.where(state.is_narrow, lifted(few), many)
+        return points, state._replace(narrow=first, full=second)
+
+    def tell(state: SubspaceState, values: Any) -> SubspaceState:
+        def in_subspace() -> SubspaceState:
+            first = narrow.tell(state.narrow, values)
+            x, goes_on = lifted(first.x), ~narrow.verdict(first).has_converged
+            second = branch(goes_on, lambda: state.full, lambda: full.init(state.key, x))
+            return SubspaceState(x, first, second, goes_on, state.key)
+
+        def everywhere() -> SubspaceState:
+            second = full.tell(state.full, values)
+            return state._replace(x=second.x, full=second)
+
+        return branch(state.is_narrow, in_subspace, everywhere)
+
+    def verdict(state: SubspaceState) -> Verdict:
+        first, second = narrow.verdict(state.narrow), full.verdict(state.full)
+        first = first._replace(x=lifted(first.x), has_converged=False)
+        return jax.tree.map(functools.partial(jnp.where, state.is_narrow), first, second)
+
+    return Optimizer(init, ask, tell, full.num_points, verdict=verdict)
