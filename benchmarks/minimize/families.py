@@ -1,6 +1,6 @@
 """What `zo.meta_train` gains on new members of a family, beside what a user would do without it.
 
-python -m benchmarks.families --workdir=DIR
+python -m benchmarks.minimize.families --workdir=DIR
 
 The trained weights and every solver's runs are kept in DIR, so the benchmark resumes.
 """
@@ -11,7 +11,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from absl import app, flags
 
@@ -22,12 +21,11 @@ from benchmarks.minimize.peers import PEERS, Solver
 from benchmarks.minimize.s2mpj_problems import Problem
 from zo_l2l_jax.core.files import local_path, write_atomically
 from zo_l2l_jax.minimization.choice import default_name
-from zo_l2l_jax.pretrained.loader import optimizer_weights, specialized_optimizer
 from zo_l2l_jax.runtime import plot_style
 from zo_l2l_jax.runtime.program import one_line_errors
 
 _NUM_SOLUTIONS, _NUM_TUNING = 24, 3
-_DEFAULT, _TRAINED, _HALVED = "zo.minimize", "Trained", "Trained, given half the budget"
+_DEFAULT, _TRAINED = "zo.minimize", "Trained"
 
 
 def train(family: Family, path: Path) -> runs.Run:
@@ -43,31 +41,16 @@ def train(family: Family, path: Path) -> runs.Run:
     )
     trained.save(path)
     seconds = time.process_time() - started
-    return {"format_version": runs.FORMAT_VERSION, "nfev": trained.nfev, "cpu_seconds": seconds}
+    cost = {"nfev": trained.nfev, "cpu_seconds": seconds}
+    return {"format_version": runs.FORMAT_VERSION, "parts": sorted(trained.params), **cost}
 
 
-def with_optimizer(optimizer: zo.Optimizer | None, share: float = 1.0) -> Solver:
+def with_optimizer(optimizer: zo.Optimizer | None) -> Solver:
     def solve(problem: Problem, budget: int, seed: int) -> np.ndarray:
         options: dict[str, Any] = {"optimizer": optimizer, "seed": seed}
-        return zo.minimize(problem.fun, problem.x0, max_evals=int(share * budget), **options).x
+        return zo.minimize(problem.fun, problem.x0, max_evals=budget, **options).x
 
     return solve
-
-
-def in_learned_frame(path: Path) -> dict[str, Solver]:
-    """The trained optimizer, also with the shipped network in place of its own, and with none."""
-    _, params, settings = optimizer_weights(path, "specialized")
-    shipped = optimizer_weights(settings["base"]).params
-    networks = {
-        _TRAINED: params["network"],
-        "Trained, with the shipped network": shipped,
-        "Trained, without a network": jax.tree.map(np.zeros_like, shipped),
-    }
-    solvers = {
-        name: with_optimizer(specialized_optimizer({**params, "network": network}, **settings))
-        for name, network in networks.items()
-    }
-    return {_HALVED: with_optimizer(zo.pretrained(path), share=0.5), **solvers}
 
 
 def from_mean(solver: Solver, mean: np.ndarray, unit: np.ndarray) -> Solver:
@@ -89,7 +72,7 @@ def curves(path: Path, family: Family, solver: Solver, objectives: list[Callable
     return rows
 
 
-def warm_started(folder: Path, family: Family) -> dict[str, Solver]:
+def warm_started(folder: Path, family: Family, names: list[str]) -> dict[str, Solver]:
     """Solvers that start at the mean of some training solutions, with steps tuned on validation."""
 
     def solve() -> runs.Run:
@@ -100,8 +83,8 @@ def warm_started(folder: Path, family: Family) -> dict[str, Solver]:
     solutions = np.array(runs.kept(folder / "solutions.json", solve)["solutions"])
     mean, spread = solutions.mean(axis=0), solutions.std(axis=0)
     tuning, tuned = family.objectives("validation")[:_NUM_TUNING], {}
-    peers = {"COBYQA": PEERS["cobyqa"], "CMA-ES": PEERS["cma"], _DEFAULT: with_optimizer(None)}
-    for name, peer in peers.items():
+    for name in names:
+        peer = with_optimizer(None) if name == _DEFAULT else PEERS[name]
         choices = [from_mean(peer, mean, unit) for unit in (1 + 0 * mean, spread, spread / 4)]
         ends = [
             curves(folder / "tuning" / f"{name}-{index}", family, each, tuning)[:, -1].prod()
@@ -127,10 +110,10 @@ def report(name: str, results: dict[str, np.ndarray], training: runs.Run) -> Non
         each = np.median(list(map(evaluations_to, rows, ends)))
         lower = f"{np.sum(results[_TRAINED][:, -1] < rows[:, -1])} of {len(rows)}"
         print(solver, f"{median[-1]:.4g}", f"{needed[solver]:g}", f"{each:g}", lower, sep=" | ")
-    saved = budget - min(needed[_TRAINED], needed[_HALVED])
+    saved = budget - needed[_TRAINED]
     payback = f"after {training['nfev'] / saved:.0f} problems" if saved > 0 else "never"
     cost = f"{training['nfev']} evaluations and {training['cpu_seconds']:.0f} s of CPU"
-    print(f"Training took {cost}, and pays back {payback}.\n", flush=True)
+    print(f"Training {training['parts']} took {cost}, and pays back {payback}.\n", flush=True)
 
 
 @one_line_errors()
@@ -142,8 +125,8 @@ def main(_: list[str]) -> None:
         family, folder = FAMILIES[name](), workdir / name
         path = folder / "weights.safetensors"
         training = runs.kept(folder / "training.json", functools.partial(train, family, path))
-        solvers = in_learned_frame(path) | {_DEFAULT: with_optimizer(None)}
-        solvers |= warm_started(folder, family) if options.peers else {}
+        solvers = {_TRAINED: with_optimizer(zo.pretrained(path)), _DEFAULT: with_optimizer(None)}
+        solvers |= warm_started(folder, family, options.peers) if options.peers else {}
         members = family.objectives(options.split)
         results = {
             solver: curves(folder / options.split / solver, family, solve, members)
@@ -160,6 +143,6 @@ def main(_: list[str]) -> None:
 if __name__ == "__main__":
     flags.DEFINE_multi_enum("family", list(FAMILIES), list(FAMILIES), "The families.")
     flags.DEFINE_enum("split", "test", ["validation", "test"], "The members to compare on.")
-    flags.DEFINE_bool("peers", True, "Whether to run the solvers that start from the mean.")
+    flags.DEFINE_list("peers", [_DEFAULT, "cobyqa"], "The solvers to start from the mean.")
     flags.DEFINE_string("workdir", "runs/families", "Keeps the weights and each run.")
     app.run(main)

@@ -1,4 +1,4 @@
-"""Three families of problems that are no test functions, each split three ways."""
+"""Four families of problems that are no test functions, each split three ways."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -106,4 +106,24 @@ def binary() -> Family:
     return Family(error, np.zeros(50), stack, 1000, 4_000_000, 16)
 
 
-FAMILIES = {"fertility": fertility, "drone": drone, "binary": binary}
+def sources() -> Family:
+    """A profile of 60 cells, from the readings of a sensor that blurs and saturates.
+
+    Each profile is a mix of the same 8 shapes, and the blur hides most other directions.
+    """
+    rng, cells = np.random.default_rng(0), np.arange(60)
+
+    def gaussian(width: float) -> np.ndarray:
+        weights = np.exp(-0.5 * ((cells[:, None] - cells) / width) ** 2)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def error(x: np.ndarray, readings: np.ndarray) -> float:
+        return float(np.mean((np.arcsinh(blur @ x) - readings) ** 2))
+
+    blur, shapes = gaussian(1.5), rng.normal(size=(8, 60)) @ gaussian(2).T
+    profiles = 1 + rng.normal(size=(124, 8)) @ (shapes / shapes.std(axis=1, keepdims=True)) / 8**0.5
+    members = [np.arcsinh(blur @ x) + 0.003 * rng.normal(size=60) for x in profiles]
+    return Family(error, np.zeros(60), members, 600, 30_000, 12)
+
+
+FAMILIES = {"fertility": fertility, "drone": drone, "binary": binary, "sources": sources}
