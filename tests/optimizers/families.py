@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import zo_l2l_jax as zo
+from zo_l2l_jax.meta.specializing.emulation import fit_emulator
 from zo_l2l_jax.pretrained.loader import build_optimizer, optimizer_weights
 
 SIZE = 3  # The variables of every minimizer's problem.
@@ -33,7 +34,7 @@ def labels(offsets):
     return margins(offsets)[:, 0] < 0
 
 
-def specialized(base, **options):
+def specialized(base, parts=None, **options):
     """An optimizer as `meta_train` stores it, with a frame that changes nothing."""
     frame = {
         "start": np.zeros(SIZE, np.float32),
@@ -41,8 +42,16 @@ def specialized(base, **options):
         "directions": np.zeros((SIZE, 0), np.float32),
         "stretches": np.zeros(0, np.float32),
     }
-    params = {"network": optimizer_weights(base).params, "frame": frame}
+    params = {"network": optimizer_weights(base).params, "frame": frame, **(parts or {})}
     return build_optimizer("specialized", params, {"base": base, "max_evals": 1000, **options})
+
+
+def learned_fitter(**options):
+    """With an emulator of residuals that are the offsets from the answer."""
+    points = np.random.default_rng(0).normal(size=(8, 3, SIZE))
+    emulator = fit_emulator(-points[:, 0], points, points - points[:, :1])
+    parts = {"emulator": emulator._asdict()}
+    return specialized("quadratic", parts, num_residuals=SIZE, **options)
 
 
 def _minimizer(factory, *arguments, feedback=squares, **options):
@@ -63,6 +72,7 @@ MINIMIZERS = {
         zo.pretrained, "quadratic", num_residuals=SIZE, feedback=jnp.asarray
     ),
     "specialized": _minimizer(specialized, "quadratic"),
+    "learned_fitter": _minimizer(learned_fitter, feedback=jnp.asarray),
 }
 ATTACKERS = {
     "min_distortion": _attacker("min_distortion", (8, 8, 3), margins, norm="l2"),
