@@ -11,6 +11,8 @@ from zo_l2l_jax.core.forms import spread_over
 from zo_l2l_jax.core.trees import PyTree, is_traced
 from zo_l2l_jax.core.values import namespace
 
+_BOUNDLESS = 1e7  # Bounds this many times as wide as the start is large, or as 1, stand for none.
+
 _HINT = (
     "Give bounds=(lower, upper), each None, a number, or in the form of x0; or one (min, max) pair "
     "for each variable."
@@ -109,3 +111,13 @@ def _round_inwards(bound: Any, start: Any, outwards: float) -> Any:
     back = _cast(rounded, bound)
     crosses = back > bound if outwards > 0 else back < bound
     return xp.where(crosses, xp.nextafter(rounded, xp.full_like(rounded, -outwards)), rounded)
+
+
+def usual_steps(start: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The step for a variable of unknown size, and whether it comes from the bounds.
+
+    It is a quarter of the way between the bounds, or 1 where they give no scale.
+    """
+    xp, quarter = namespace(start), upper / 4 - lower / 4
+    is_boxed = (quarter > 0) & (quarter / _BOUNDLESS < xp.maximum(abs(start), 1))
+    return xp.where(is_boxed, quarter, 1), is_boxed

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from zo_l2l_jax.core.bounds import usual_steps
 from zo_l2l_jax.core.migration import Saved, with_own_x
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.precision import in_widest_floats, reduce_exactly
 from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
-from zo_l2l_jax.optimizers.minimize.quadratic.scaling import first_steps, usual_steps
+from zo_l2l_jax.optimizers.minimize.quadratic.scaling import first_steps
 from zo_l2l_jax.optimizers.minimize.quadratic.state import Design, Limits, Search, start
 from zo_l2l_jax.optimizers.minimize.quadratic.update import update
 
@@ -49,6 +50,7 @@ class Settings:
     step_size: Any  # A number, or a flat vector.
     tol: Any
     jacobian: Any
+    longest_step: PyTree | None
     num_points: int = struct.field(pytree_node=False)
     num_residuals: int | None = struct.field(pytree_node=False)
     design: Design = struct.field(pytree_node=False)
@@ -63,7 +65,9 @@ def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
     origin = jnp.clip(flatten(x0, float)[0], *bounds)
     search = start(origin.size, settings.num_points, origin.dtype, settings.num_residuals)
     if settings.design.finds_scales:
-        units = first_steps(origin, *bounds, is_fit=settings.num_residuals is not None)
+        units = first_steps(origin, *bounds)
+        if settings.longest_step is not None:
+            units = jnp.minimum(units, flatten(settings.longest_step, float)[0])
         search = search._replace(scales=search.scales._replace(units=units))
     state = QuadraticState(x0, origin, search, key)
     lower, upper, *_ = _limits(settings, state).in_units(search.scales.units)

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.linalg import eigh
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import model as models
-from zo_l2l_jax.optimizers.minimize.quadratic.knobs import K
-from zo_l2l_jax.optimizers.minimize.quadratic.model import Model
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Region, norm
+from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE, Model
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Region, Search, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.subproblem import in_ball, in_ball_and_box
 
-_REFINEMENTS = 3
+_REFINEMENTS = 2  # Of a Gauss-Newton step. Each costs a factorization, and more gained nothing.
 
 # Takes a gradient and a Hessian. Returns the step, and the Hessian's eigenvalues and vectors.
 _Solver = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
@@ -25,14 +24,22 @@ class Forecast(NamedTuple):
 
     value: jax.Array  # At the centre.
     unit: jax.Array
-    variation: jax.Array  # How much it varies across the region.
+    variation: jax.Array  # How much the objective varies across the region.
+    signal: jax.Array  # How much the outputs do, in the model's unit.
     gradient: jax.Array
     curvatures: jax.Array  # In ascending order.
     axes: jax.Array
     step: jax.Array
     gain: jax.Array
     misses: jax.Array  # The error at each point in memory, were it left out.
-    spread: Callable[[jax.Array], jax.Array]  # The objective's error, given the outputs'.
+    error: Callable[[jax.Array], jax.Array]  # The objective's error, given the outputs'.
+
+
+class _Candidate(NamedTuple):
+    step: jax.Array
+    gain: jax.Array
+    residuals: jax.Array
+    slopes: jax.Array
 
 
 def forecast(
@@ -51,58 +58,63 @@ def forecast(
     return (_of_value if region.residuals is None else _of_squares)(model, solve)
 
 
-def noise_of_value(region: Region, noise: jax.Array) -> jax.Array:
-    """The noise of the objective at the centre, given that of the outputs."""
-    return noise if region.residuals is None else _error_of_squares(region.residuals, noise)
+def noise_of_value(search: Search) -> jax.Array:
+    """The standard deviation of the objective at the centre."""
+    noise = jnp.where(search.is_noisy, jnp.exp(search.log_variances[NOISE] / 2), 0)
+    residuals = search.region.residuals
+    return noise if residuals is None else _error_of_squares(residuals, noise)
 
 
 def _of_value(model: Model, solve: _Solver) -> Forecast:
     gradient, hessian = model.slopes[:, 0], models.hessian(model, jnp.ones_like(model.level))
     step, curvatures, axes = solve(gradient, hessian)
-    gain = -step @ (gradient + hessian @ step / 2)
     return Forecast(
-        model.level[0],
-        model.unit,
-        model.unit,
-        gradient,
-        curvatures,
-        axes,
-        step,
-        gain,
-        model.misses[:, 0],
-        lambda error: error,
+        value=model.level[0],
+        unit=model.unit,
+        variation=model.unit,
+        signal=norm(gradient) + jnp.abs(curvatures).mean() / 2,
+        gradient=gradient,
+        curvatures=curvatures,
+        axes=axes,
+        step=step,
+        gain=-step @ (gradient + hessian @ step / 2),
+        misses=model.misses[:, 0],
+        error=lambda error: error,
     )
 
 
 def _of_squares(model: Model, solve: _Solver) -> Forecast:
-    """Takes a Gauss-Newton step, and refines it on the residuals' curved model."""
+    """Takes a Gauss-Newton step, and refines it by Newton's method on the curved residuals.
+
+    So the step follows a bent valley, and allows for residuals that stay large.
+    """
     level = model.level / model.unit
 
-    def refine(_: int, carry: tuple) -> tuple:
-        step, best = carry
+    def at(step: jax.Array) -> _Candidate:
         rises, slopes = models.linearized(model, step)
-        gain = -rises @ (2 * level + rises)
-        best = select(gain > best[1], (step, gain), best)
-        hessian = 2 * (slopes @ slopes.T + K["newton"] * models.hessian(model, level + rises))
-        return solve(2 * slopes @ (level + rises) - hessian @ step, hessian)[0], best
+        return _Candidate(step, -rises @ (2 * level + rises), level + rises, slopes)
+
+    def refine(_: int, carry: tuple[_Candidate, _Candidate]) -> tuple[_Candidate, _Candidate]:
+        (step, _, residuals, slopes), best = carry
+        hessian = 2 * (slopes @ slopes.T + models.hessian(model, residuals))
+        refined = at(solve(2 * slopes @ residuals - hessian @ step, hessian)[0])
+        return refined, select(refined.gain > best.gain, refined, best)
 
     gradient = 2 * model.slopes @ level
     step, curvatures, axes = solve(gradient, 2 * model.slopes @ model.slopes.T)
-    _, (step, gain) = jax.lax.fori_loop(
-        0, _REFINEMENTS + 1, refine, (step, (step, -jnp.inf + 0 * step[0]))
-    )
-    unit = model.unit**2
+    best = jax.lax.fori_loop(0, _REFINEMENTS, refine, (at(step),) * 2)[1]
     return Forecast(
-        model.level @ model.level,
-        unit,
-        unit * (1 + norm(gradient)),
-        gradient,
-        curvatures,
-        axes,
-        step,
-        gain,
-        2 * model.misses @ model.level + jnp.sum(model.misses**2, axis=1),
-        lambda error: _error_of_squares(level, error),
+        value=model.level @ model.level,
+        unit=model.unit**2,
+        variation=model.unit**2 * (1 + norm(gradient)),
+        signal=jnp.sqrt(jnp.abs(curvatures).mean() / 2),
+        gradient=gradient,
+        curvatures=curvatures,
+        axes=axes,
+        step=best.step,
+        gain=best.gain,
+        misses=2 * model.misses @ model.level + jnp.sum(model.misses**2, axis=1),
+        error=lambda error: _error_of_squares(level, error),
     )
 
 

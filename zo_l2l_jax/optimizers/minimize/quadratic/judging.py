@@ -7,26 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic import noise
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import noise_of_value
-from zo_l2l_jax.optimizers.minimize.quadratic.knobs import K
-from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls, Params, controls
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    CHECK_NOISE,
     DESCEND,
-    REPEAT,
-    SUSPECT_NOISE,
     Answers,
     Memory,
     Record,
     Search,
     largest,
-    norm,
-    outputs,
     tiny,
 )
 
-_FLOAT32_ROUNDING = 2e-6  # Values that differ by less than this share of their size are not noisy.
+# The textbook rules of a trust region (Conn, Gould and Toint): a step fails below the first share
+# of its predicted gain, and the radius may double above the second.
+_POOR, _GOOD = 0.1, 0.7
+# The others were tuned on the development half of CUTEst.
+_UNSURE_SHRINK = 0.85  # The failure of a model that lacks points says little about the radius.
+_AFTER_NAN_STEP, _AFTER_NAN_PROBE = 0.5, 0.7
+_FAINT = 10  # Below this ratio of signal to noise, the region grows by about a tenth.
 
 
 def judge(
@@ -35,14 +35,11 @@ def judge(
     """Compares the first value with its prediction, and moves and resizes the region."""
     region, trial, record = search.region, search.trial, search.record
     count, dimension = search.points.shape
-    values, is_fit = jnp.where(is_kept, answers.values, jnp.inf), region.residuals is not None
+    values = jnp.where(is_kept, answers.values, jnp.inf)
     descended, is_finite = trial.purpose == DESCEND, values[0] < jnp.inf
-    gain = region.value - values[0]
-    noise = jnp.where(
-        search.is_noisy, noise_of_value(region, jnp.exp(search.log_variances[NOISE] / 2)), 0
-    )
-    ratio = (gain + noise) / (trial.gain + noise + tiny(gain))
-    has_failed = descended & ~(ratio > 0.1)
+    gain, scatter = region.value - values[0], noise_of_value(search)
+    ratio = (gain + scatter) / (trial.gain + scatter + tiny(gain))
+    has_failed = descended & ~(ratio > _POOR)
 
     outcome = [
         descended,
@@ -55,49 +52,17 @@ def judge(
         np.log(np.clip(dimension, 2, 8) / 5),  # Within the range that training covers.
     ]
     control = controls(params, jnp.concatenate([trial.features, jnp.array(outcome, gain.dtype)]))
-    if is_fit:
-        control = Controls(*(K["c_" + name] + jnp.zeros_like(gain) for name in Controls._fields))
+    factor = _resizing(search, ratio, control)
+    after_nan = jnp.where(descended, _AFTER_NAN_STEP, _AFTER_NAN_PROBE)
+    factor = jnp.where(is_finite | ~is_kept[0], factor, after_nan)
 
-    # A failure of a model that lacks points says little about the radius.
-    unsure = max(0.85 ** (2 * count / dimension**0.5), 0.5)
-    on_failure = jnp.where(trial.is_sure, jnp.clip(trial.length, 0.05, 0.5), unsure)
-    most, fewest = (K["grow"], K["shrink"]) if is_fit else (2.0, 0.5)
-    growth = jnp.where(ratio > 0.7, most, 1.0)
-    factor = jnp.where(
-        has_failed,
-        on_failure,
-        jnp.clip(
-            growth * trial.length * (K["keep"] if is_fit else 1),
-            fewest,
-            jnp.maximum(growth, 1) if is_fit else most,
-        ),
-    )
-    factor = jnp.where(descended, factor * jnp.exp(control.radius / 2), 1)
-    is_faint = search.is_noisy & (trial.signal < 10 * jnp.exp(control.signal))
-    factor = jnp.where(is_faint, jnp.maximum(factor, 1 + 0.1 / (1 + region.radius / 10)), factor)
-    factor = jnp.where(is_finite | ~is_kept[0], factor, jnp.where(descended, 0.5, 0.7))
-
-    # Two points very close together that differ enough to explain the failures suggest noise.
-    # Only the same point can prove it.
-    least = record.error * jnp.maximum(1e-3, 300 * trial.length)
-    differs = jnp.abs(gain) > jnp.maximum(least, _FLOAT32_ROUNDING * jnp.abs(values[0]))
-    is_suspected = (trial.purpose == CHECK_NOISE) & differs & is_finite
-    trial = trial._replace(purpose=jnp.where(is_suspected, SUSPECT_NOISE, trial.purpose))
-    found_noise = (trial.purpose == REPEAT) & is_finite
-    found_noise &= jnp.abs(gain) > _FLOAT32_ROUNDING * jnp.abs(values[0])
-    noise_found = norm(outputs(answers)[0] - outputs(region))
-    is_noisy = search.is_noisy | found_noise
-    is_noise_part = found_noise & (np.arange(len(search.log_variances)) == NOISE)
-
+    search = noise.tell(search, answers)
     # Under noise only the model's own steps may move the centre, not a lucky draw.
-    may_lead = jnp.where(np.arange(count) == 0, descended, False) | ~is_noisy
-    (leader, residuals), value = lowest(
-        (search.points, answers.residuals), jnp.where(may_lead, values, jnp.inf)
-    )
+    may_lead = jnp.where(np.arange(count) == 0, descended, False) | ~search.is_noisy
+    rows = search.points, answers.residuals
+    (leader, residuals), value = lowest(rows, jnp.where(may_lead, values, jnp.inf))
     moved = region._replace(centre=leader, value=value, residuals=residuals)
-    slack = noise * K["accept"] if is_fit else 0
-    moves = value < region.value + slack
-    fall = jnp.where(moves & search.is_noisy, jnp.log(value / region.value), 0)
+    moves = value < region.value + search.rules.noise_allowance * scatter
     region = select(moves, moved, region)._replace(radius=region.radius * factor)
     record = Record(
         record.spent + is_kept.sum(),
@@ -109,13 +74,20 @@ def judge(
         record.last_look,
         record.next_check,
     )
-    logs = jnp.where(is_noise_part, 2 * jnp.log(noise_found), search.log_variances)
-    if is_fit:
-        logs = logs.at[NOISE].add(K["nfollow"] * jnp.where(jnp.isfinite(fall), fall, 0))
-    search = search._replace(
-        region=region, trial=trial, record=record, is_noisy=is_noisy, log_variances=logs
-    )
-    return search, control
+    return search._replace(region=region, record=record), control
+
+
+def _resizing(search: Search, ratio: jax.Array, control: Controls) -> jax.Array:
+    """The factor on the radius, given the ratio of the gain to its prediction."""
+    trial, (count, dimension) = search.trial, search.points.shape
+    unsure = max(_UNSURE_SHRINK ** (2 * count / dimension**0.5), 0.5)
+    on_failure = jnp.where(trial.is_sure, jnp.clip(trial.length, 0.05, 0.5), unsure)
+    on_success = jnp.clip(jnp.where(ratio > _GOOD, 2, 1) * trial.length, 0.5, 2)
+    factor = jnp.where(ratio > _POOR, on_success, on_failure) * jnp.exp(control.radius / 2)
+    factor = jnp.where(trial.purpose == DESCEND, factor, 1)
+    is_faint = search.is_noisy & (trial.signal < _FAINT * jnp.exp(control.signal))
+    growth = 1 + 0.1 / (1 + search.region.radius / 10)
+    return jnp.where(is_faint, jnp.maximum(factor, growth), factor)
 
 
 def lowest(rows: Any, values: jax.Array) -> tuple[Any, jax.Array]:

@@ -1,6 +1,9 @@
 """A quadratic model of the points in memory, by Gaussian-process regression.
 
-The function is taken for its Taylor series about the region's centre, with random coefficients.
+The outputs are a function's value, or each of its residuals. They share the points and the
+variances, so one linear system serves them all.
+
+Each is taken for its Taylor series about the region's centre, with random coefficients.
 Any constant and slope are equally likely. Seven more parts each have a variance, which is
 fitted to the data as the search goes. So the model interpolates a quadratic exactly, discounts
 far points where the function is not one, and averages where it is noisy.
@@ -13,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core import linalg
-from zo_l2l_jax.optimizers.minimize.quadratic.knobs import K
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls
 from zo_l2l_jax.optimizers.minimize.quadratic.state import Search, epsilon, norm, outputs, tiny
 
@@ -23,7 +25,6 @@ CURVATURE, ROUND_CURVATURE, AXIS_CURVATURE, CUBIC, FAR, OUTLIER, NOISE, PRIOR = 
 # A part's variance grows with these powers of the radius and of the outputs' unit.
 _RADIUS_POWERS = np.array([4, 4, 4, 6, 8, 0, 0, 0], np.float32)
 _UNIT_POWERS = np.array([2, 2, 2, 2, 2, 0, 2, 0], np.float32)
-_USUAL_LOG_VARIANCES = np.array([0, 0, 0, -3, -6, -6, 0, 0], np.float32)
 _MAX_LOG_VARIANCES = np.array([12, 12, 12, 12, 12, 0, 12, 12], np.float32)
 _PULL = np.array([0.05] * 6 + [0, 1e-3], np.float32)  # Towards the usual values, at each step.
 
@@ -73,11 +74,7 @@ def fit(
     is_new = search.record.spent <= dimension + 2
     pull = jnp.where(is_new, _PULL[parts] > 0, _PULL[parts])
     logs = search.log_variances + shift
-    usual: Any = _USUAL_LOG_VARIANCES[parts]
-    if region.residuals is not None:
-        usual = jnp.array(
-            [K["curv"], K["round"], K["axis"], K["cubic"], K["far"], K["outlier"], 0, K["prior"]]
-        )
+    usual = np.array(search.rules.log_variances, np.float32)
     logs = jnp.clip(logs + pull * (usual - logs), -25, _MAX_LOG_VARIANCES[parts])
     zero = jnp.zeros_like(unit)
     nudges = [zero] * 3 + [controls.cubic, controls.far, controls.outlier]
@@ -149,10 +146,8 @@ def linearized(model: Model, step: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rises at `step` and their slopes there."""
     bent = _with_bends(model.variances, model.steps, model.to_axes)
     products, along_axes = model.steps @ step, model.to_axes @ step
-    curvature, cubic = model.variances[CURVATURE], model.variances[CUBIC] * K["near"]
-    covariances = _covariances(
-        model._replace(variances=model.variances.at[CUBIC].set(cubic)), step[None]
-    )[0]
+    curvature, cubic = model.variances[CURVATURE], model.variances[CUBIC]
+    covariances = _covariances(model, step[None])[0]
     gradients = 2 * (bent[:, :1] * step + (bent[:, 1:] * along_axes) @ model.to_axes)
     gradients += (products * (2 * curvature + 3 * cubic * products))[:, None] * model.steps
     return (

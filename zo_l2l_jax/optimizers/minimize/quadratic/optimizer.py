@@ -12,6 +12,7 @@ from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configu
 from zo_l2l_jax.core.options import DEFAULT_TOL, Options
 from zo_l2l_jax.core.trees import as_floats
 from zo_l2l_jax.core.values import read_values
+from zo_l2l_jax.core.wrappers import with_loss
 from zo_l2l_jax.optimizers.minimize.quadratic.boundary import (
     QuadraticState,
     Settings,
@@ -38,6 +39,8 @@ def quadratic_optimizer(
     workers: int | None = None,
     restarts: bool = True,
     num_residuals: int | None = None,
+    loss: str | None = None,
+    f_scale: float | None = None,
 ) -> Optimizer:
     r"""The optimizer behind `zo.pretrained("quadratic")`.
 
@@ -64,6 +67,8 @@ def quadratic_optimizer(
         cheaper under `vmap`.
       num_residuals: to minimize the sum of squares of this many residuals. `tell` then takes a
         row of them for each point, and each is modelled. The network is not used.
+      loss: a robust loss for the residuals, as in `least_squares`.
+      f_scale: the size from which that loss treats a residual as an outlier. By default 1.
 
     Example:
       >>> import jax, numpy as np, zo_l2l_jax as zo
@@ -82,6 +87,8 @@ def quadratic_optimizer(
         tol=tol,
         workers=workers,
         num_residuals=num_residuals,
+        loss=loss,
+        f_scale=f_scale,
     )
     return configured(functools.partial(_build, params, restarts), _NEEDS, options)
 
@@ -92,7 +99,7 @@ def _build(params: Params | None, restarts: bool, options: Options) -> Optimizer
 
     def settings(x: PyTree) -> Settings:
         design = Design(options.bounds is not None, restarts, options.step_size is None)
-        given = options.box(x), options.steps(x), tol, options.jacobian
+        given = options.box(x), options.steps(x), tol, options.jacobian, options.longest_step
         return Settings(params, *given, count, options.num_residuals, design)
 
     def init(key: jax.Array, x0: PyTree) -> QuadraticState:
@@ -108,7 +115,7 @@ def _build(params: Params | None, restarts: bool, options: Options) -> Optimizer
         key, draws = _draw(state.key, (max(size, count), size))
         return advance(settings(state.x), state._replace(key=key), values, draws)
 
-    return Optimizer(init, ask, tell, count, verdict=_verdict)
+    return with_loss(Optimizer(init, ask, tell, count, verdict=_verdict), options)
 
 
 def _check_size(size: int) -> None:

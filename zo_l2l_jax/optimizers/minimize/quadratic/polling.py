@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.optimizers.minimize.quadratic import restarts, scaling
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Search, largest
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Search, epsilon, largest
 
-_GROWTH = 30.0
+_GROWTH = 30.0  # From one distance to the next. A gain that it steps over is within 30 roundings.
+# How far a level function is followed, in sizes of the variable. Users' functions may not take huge
+# arguments, so only one that has never changed is followed to the end of float64's digits.
 _FARTHEST, _FARTHEST_IF_FLAT = 1e2, 1e16
-_STEP_PER_POLL = 100.0
+_STEP_PER_POLL = 100.0  # A variable's new step, in distances at which the function fell.
+_NEAREST = 1e-12  # In steps: a variable nearer to 0 than this has no size of its own.
+_LOOSE = 1e-6  # Within a tolerance above this, the user has asked not to look.
 
 
 def is_polling(search: Search) -> jax.Array:
@@ -24,7 +28,8 @@ def begin(search: Search, is_settled: jax.Array, limits: Limits) -> Search:
     """Starts a poll if the descents agree on a point, and it has not been polled yet."""
     point = search.finds.point
     own = 10 * jnp.sqrt(limits.tol) * jnp.abs(point - limits.zero)
-    first = jnp.maximum(own, limits.tol**1.5 * (1 + jnp.abs(point)))
+    nearest = jnp.where(limits.tol > _LOOSE, 10 * limits.tol, _NEAREST * (1 + jnp.abs(point)))
+    first = jnp.maximum(own, jnp.maximum(nearest, 10 * epsilon(point) * jnp.abs(point)))
     has_room = _room(search, limits) > 0
     search = _with_polls(search, jnp.where(has_room & is_settled & ~search.has_converged, first, 0))
     return search._replace(has_converged=is_settled & ~is_polling(search))

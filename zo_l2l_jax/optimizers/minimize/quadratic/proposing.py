@@ -6,23 +6,30 @@ import numpy as np
 
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import model as models
+from zo_l2l_jax.optimizers.minimize.quadratic import noise
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import Forecast
-from zo_l2l_jax.optimizers.minimize.quadratic.knobs import K
-from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE, Model
+from zo_l2l_jax.optimizers.minimize.quadratic.model import CUBIC, CURVATURE, NOISE, OUTLIER, Model
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    CHECK_NOISE,
     DESCEND,
     EXPLORE,
-    REPEAT,
-    SUSPECT_NOISE,
     Limits,
+    Region,
     Search,
     Trial,
     epsilon,
     largest,
     norm,
 )
+
+# The shares were tuned on the development half of CUTEst.
+_SHORTEST_STEP = 1e-3  # In radii. A shorter one would teach the model nothing.
+# The model is in doubt if its slope's error exceeds the first share of its curved parts, and its
+# error in the region exceeds the second share of the gain.
+_SLOPE_ERROR, _GAIN_ERROR = 0.3, 0.1
+_FLATTEST = 0.01  # Of the mean curvature: no direction is stretched as if it were flatter.
+_CONDITION_POWER = -0.64  # Of the precision: the region's axes differ by at most 1e10 in float64.
+_ON_BOUND = 1e-11  # In radii.
 
 
 def propose(
@@ -36,105 +43,111 @@ def propose(
     is_bounded: bool,
 ) -> Search:
     """Chooses the next points, and bends the region towards the model's level sets."""
-    region, record = search.region, search.record
-    count, dimension = search.points.shape
-    to_offsets = region.radius * region.metric
-    lower, upper = limits.lower - region.centre, limits.upper - region.centre
-    step, gain, curvatures, axes = forecast.step, forecast.gain, forecast.curvatures, forecast.axes
-    length, is_fit = norm(step), region.residuals is not None
-
-    # The candidates for improving the model lie where its slope is least known, or anywhere.
-    is_starting = record.spent <= dimension
-    covariance = model.slope_covariance
-    covariance += 1e-9 * norm(covariance) * np.eye(dimension, dtype=np.float32)
-    directions = jnp.concatenate([covariance, -covariance, draws])
-    # A probe that is made again goes the other way, in case the last one met a wall.
-    directions *= jnp.where(is_starting, 1 - 2 * (search.scales.retries % 2), 1)
-    reach = jnp.exp(control.reach / 2)
-    if is_fit:
-        reach = jnp.where(is_starting, K["probe"], jnp.where(search.is_noisy, 1, reach))
-    directions *= reach / norm(directions, 1)[:, None]
-    offsets = jnp.clip(directions @ to_offsets.T, lower, upper)
-    variances = models.uncertainty(model, offsets @ from_offsets.T)
-    order = np.arange(len(offsets), dtype=np.float32) / dimension
-    preference = jnp.where(is_starting & (order >= 2), 0.1, 1 - 1e-3 * order)
-    probes = offsets[largest(variances * preference, count)]
-
-    noise = jnp.sqrt(model.variances[NOISE])
-    spread = forecast.spread(jnp.sqrt(jnp.maximum(variances.max(), 0)))
-    slope_spread = jnp.sqrt(norm(covariance) / dimension**0.5)
-    usual = jnp.sqrt(
-        np.array([1, 0, 1 / dimension, 1, 1, 1, 1], np.float32) @ model.variances[: models.PRIOR]
-    )
-    doubts = jnp.log(jnp.stack([slope_spread / (0.3 * usual), spread / (0.1 * jnp.abs(gain))]))
+    region, record, rules = search.region, search.record, search.rules
+    count, gain, length = len(search.points), forecast.gain, norm(forecast.step)
+    probes, error = _probes(search, model, from_offsets, control, draws, limits)
+    doubts = _doubts(model, forecast.error(error) / jnp.abs(gain))
     doubt = doubts.min() - 2 * control.doubt
-    descended = search.trial.purpose == DESCEND
-    has_failed = descended & (record.failures > 0)
-    is_long = length > 1e-3
-    if is_fit:
-        is_long |= gain * forecast.unit > K["big"] * region.value
-    is_futile = ~(is_long & (gain * forecast.unit > 4 * epsilon(gain) * jnp.abs(region.value)))
-    is_drowned = gain < forecast.spread(noise) * jnp.exp(control.worth)
-    needs_points = descended & (
-        (doubt > jnp.where(has_failed, 0, K["sure"] if is_fit else 4)) | is_drowned
-    )
-    explores = is_starting | is_futile | (needs_points & (count == 1))
-    checks = (
-        has_failed
-        & (record.failures >= (K["checks"] if is_fit else 2))
-        & (record.spent >= record.next_check)
-    )
-    checks &= ~search.is_noisy & (region.radius > 1e3 * limits.tol)
-    twin = jnp.maximum(1e-6, limits.tol / region.radius)
-    first = jnp.where(explores, probes[-1], to_offsets @ step)
-    first = jnp.where(checks, twin * probes[0], first)
+
+    noise_level, size = jnp.sqrt(model.variances[NOISE]), jnp.abs(region.value) / forecast.unit
+    is_long = (length > _SHORTEST_STEP) | (gain > rules.large_gain * size)
+    is_futile = ~(is_long & (gain > 4 * epsilon(gain) * size))
+    is_drowned = gain < forecast.error(noise_level) * jnp.exp(control.worth)
+    allowed = jnp.where(record.failures > 0, rules.doubt_after_failure, rules.doubt_after_success)
+    needs_points = (search.trial.purpose == DESCEND) & ((doubt > allowed) | is_drowned)
+    explores = search.is_starting | is_futile | (needs_points & (count == 1))
+    first = jnp.where(explores, probes[-1], region.radius * region.metric @ forecast.step)
     points = region.centre + jnp.concatenate([first[None], probes[:-1]])
     if is_bounded:  # A step that ends on a bound must not miss it by rounding.
         for bound in (limits.lower, limits.upper):
-            points = jnp.where(jnp.abs(points - bound) < 1e-11 * region.radius, bound, points)
-    repeats = search.trial.purpose == SUSPECT_NOISE
-    points = points.at[0].set(jnp.where(repeats, region.centre, points[0]))
+            points = jnp.where(jnp.abs(points - bound) < _ON_BOUND * region.radius, bound, points)
 
-    sizes = jnp.abs(curvatures)
-    slope = norm(forecast.gradient)
-    logs = jnp.log(sizes + 0.01 * jnp.exp(2 * control.metric_floor) * (sizes.mean() + slope))
-    rate = jnp.minimum(count**0.5 / dimension * jnp.exp(control.metric_rate), 1) * ~is_starting
-    metric = region.metric @ (axes * jnp.exp(rate / 2 * (logs.mean() - logs))) @ axes.T
-    is_sound = norm(metric) * norm(from_offsets) * region.radius < epsilon(gain) ** -0.64
-    signal = (jnp.sqrt(sizes.mean() / 2) if is_fit else slope + sizes.mean() / 2) / noise
-    radius = region.radius * jnp.where(is_futile & ~is_starting, 0.3, 1)
+    metric, log_condition = _bent_metric(search, forecast, from_offsets, control)
+    signal = forecast.signal / noise_level
     features = [
         doubts[0] / 3,
         doubts[1] / 4 - 1,
         jnp.log(length) / 2 + 0.5,
         jnp.log(gain) / 4,
-        jnp.log(model.variances[models.CUBIC] / model.variances[models.CURVATURE]) / 6 + 0.5,
-        jnp.log(model.variances[models.OUTLIER]) / 6 + 1,
-        curvatures[0] / sizes.max(),
-        (logs.max() - logs.min()) / 2 - 1,
+        jnp.log(model.variances[CUBIC] / model.variances[CURVATURE]) / 6 + 0.5,
+        jnp.log(model.variances[OUTLIER]) / 6 + 1,
+        forecast.curvatures[0] / jnp.abs(forecast.curvatures).max(),
+        log_condition / 2 - 1,
         search.is_noisy * (jnp.log(signal) / 2 - 1),
     ]
-    purpose = jnp.where(checks, CHECK_NOISE, jnp.where(explores, EXPLORE, DESCEND))
-    purpose = jnp.where(repeats, REPEAT, purpose)
-    estimates = forecast.value, model.level if is_fit else None
-    is_estimated = search.is_noisy & jnp.isfinite(forecast.value)
-    value, residuals = select(is_estimated, estimates, (region.value, region.residuals))
-    return search._replace(
-        points=jnp.clip(points, limits.lower, limits.upper),
+    purpose = jnp.where(explores, EXPLORE, DESCEND).astype(gain.dtype)
+    is_sure = doubt < rules.doubt_after_failure
+    shrink = jnp.where(is_futile & ~search.is_starting, rules.futile_shrink, 1)
+    proposed = search._replace(
+        points=points,
         log_variances=model.log_variances,
-        region=region._replace(
-            value=value,
-            residuals=residuals,
-            radius=radius,
-            metric=jnp.where(is_sound, metric, region.metric),
+        region=_denoised(search, model, forecast)._replace(
+            radius=shrink * region.radius, metric=metric
         ),
-        trial=Trial(
-            purpose.astype(gain.dtype),
-            gain * forecast.unit,
-            jnp.where(checks, twin, length),
-            doubt < 0,
-            signal,
-            jnp.stack(features),
-        ),
-        record=record._replace(next_check=jnp.where(checks, 3 * record.spent, record.next_check)),
+        trial=Trial(purpose, gain * forecast.unit, length, is_sure, signal, jnp.stack(features)),
     )
+    proposed = noise.ask(search, proposed, probes[0], limits)
+    return proposed._replace(points=jnp.clip(proposed.points, limits.lower, limits.upper))
+
+
+def _probes(
+    search: Search,
+    model: Model,
+    from_offsets: jax.Array,
+    control: Controls,
+    draws: jax.Array,
+    limits: Limits,
+) -> tuple[jax.Array, jax.Array]:
+    """The offsets that would improve the model most, and its error at the first.
+
+    The candidates lie where its slope is least known, or anywhere.
+    """
+    region, (count, dimension) = search.region, search.points.shape
+    covariance = model.slope_covariance
+    covariance += 1e-9 * norm(covariance) * np.eye(dimension, dtype=np.float32)
+    directions = jnp.concatenate([covariance, -covariance, draws])
+    # A probe that is made again goes the other way, in case the last one met a wall.
+    directions *= jnp.where(search.is_starting, 1 - 2 * (search.scales.retries % 2), 1)
+    reach = jnp.exp(control.reach / 2) * jnp.where(search.is_noisy, 1, search.rules.probe)
+    steps = directions * reach / norm(directions, 1)[:, None]
+    room = limits.lower - region.centre, limits.upper - region.centre
+    offsets = jnp.clip(steps @ (region.radius * region.metric).T, *room)
+    variances = models.uncertainty(model, offsets @ from_offsets.T)
+    # Ties go to the earlier candidate, and a descent begins along the axes.
+    order = np.arange(len(offsets), dtype=np.float32) / dimension
+    preference = jnp.where(search.is_starting & (order >= 2), 0.1, 1 - 1e-3 * order)
+    chosen = offsets[largest(variances * preference, count)]
+    return chosen, jnp.sqrt(jnp.maximum(variances.max(), 0))
+
+
+def _doubts(model: Model, error_per_gain: jax.Array) -> jax.Array:
+    """The logs of the slope's error and of the gain's, each over what is tolerable."""
+    dimension = len(model.slopes)
+    slope_error = jnp.sqrt(norm(model.slope_covariance) / dimension**0.5)
+    at_unit_step = np.array([1, 0, 1 / dimension, 1, 1, 1, 1], np.float32)
+    curved = jnp.sqrt(at_unit_step @ model.variances[: models.PRIOR])
+    return jnp.log(jnp.stack([slope_error / curved / _SLOPE_ERROR, error_per_gain / _GAIN_ERROR]))
+
+
+def _bent_metric(
+    search: Search, forecast: Forecast, from_offsets: jax.Array, control: Controls
+) -> tuple[jax.Array, jax.Array]:
+    """The metric, moved towards `|H|^(-1/2)`, and the log of the Hessian's condition."""
+    region, (count, dimension), axes = search.region, search.points.shape, forecast.axes
+    sizes = jnp.abs(forecast.curvatures)
+    floor = _FLATTEST * jnp.exp(2 * control.metric_floor) * (sizes.mean() + norm(forecast.gradient))
+    logs = jnp.log(sizes + floor)
+    rate = jnp.minimum(count**0.5 / dimension * jnp.exp(control.metric_rate), 1)
+    stretches = jnp.exp(rate * ~search.is_starting / 2 * (logs.mean() - logs))
+    metric = region.metric @ (axes * stretches) @ axes.T
+    condition = norm(metric) * norm(from_offsets) * region.radius
+    is_sound = condition < epsilon(metric) ** _CONDITION_POWER
+    return jnp.where(is_sound, metric, region.metric), logs.max() - logs.min()
+
+
+def _denoised(search: Search, model: Model, forecast: Forecast) -> Region:
+    """Under noise, the region with the model's estimates at its centre."""
+    region = search.region
+    residuals = None if region.residuals is None else model.level
+    estimated = region._replace(value=forecast.value, residuals=residuals)
+    return select(search.is_noisy & jnp.isfinite(forecast.value), estimated, region)

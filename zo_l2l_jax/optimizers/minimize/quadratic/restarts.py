@@ -10,18 +10,30 @@ from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     Limits,
     Search,
     epsilon,
+    is_due,
     norm,
     start,
 )
+
+# These were tuned on the development half of CUTEst, and those for traps on a pendulum's control.
+_HOPELESS = 1e-4  # A descent that varies by this share of its lag behind the best cannot catch up.
+_TRAP_PERIOD = 5  # Times the number of variables plus one.
+# In a trap, a period gains between these shares of all that was gained, in a region this small, and
+# this share of the steps fails.
+_TRAP_GAINS, _TRAP_RADIUS, _TRAP_FAILURES = (1e-4, 0.2), 0.01, 0.42
+_NEAR = 0.01  # Two ends this many steps apart are the same minimum, if their values are equal.
+_FAR_HIT = 0.7  # An equal value elsewhere counts for less, since it may be a plateau.
+_WALL = 0.2  # The share of failed points in memory at which they are more than mishaps.
+_NEGLIGIBLE = 1e-11  # Of all that was gained.
 
 
 def is_over(search: Search, variation: jax.Array, limits: Limits) -> jax.Array:
     """`variation` is how much the function varies across the region."""
     region, finds = search.region, search.finds
-    rounding = 4 * epsilon(variation)
-    is_small = region.radius < jnp.maximum(limits.tol, rounding * norm(region.centre))
-    is_level = variation < rounding * jnp.abs(region.value)
-    is_hopeless = variation < 1e-4 * (region.value - finds.value)
+    precision = 4 * epsilon(variation)
+    is_small = region.radius < jnp.maximum(limits.tol, precision * norm(region.centre))
+    is_level = variation < precision * jnp.abs(region.value)
+    is_hopeless = variation < _HOPELESS * (region.value - finds.value)
     has_modelled = search.record.spent > len(region.centre) + 1
     is_lost = (region.value == jnp.inf) & ~search.population.is_active
     is_done = has_modelled & (is_level | is_hopeless | is_lost | _has_returned(search, limits))
@@ -34,68 +46,106 @@ def look_for_trap(search: Search) -> tuple[Search, jax.Array]:
     Its steps then fail often, and its gains are small but do not fade as they do near a minimum.
     """
     region, record, finds = search.region, search.record, search.finds
-    count, dimension = search.points.shape
-    is_due = record.spent % max(5 * (dimension + 1), 10 * count) < count
+    looks = is_due(search, _TRAP_PERIOD)
     lately, in_all = record.last_look - region.value, finds.first_value - region.value
-    is_crawling = (1e-4 * in_all < lately) & (lately < 0.2 * in_all) & (region.radius < 0.01)
+    is_crawling = (_TRAP_GAINS[0] * in_all < lately) & (lately < _TRAP_GAINS[1] * in_all)
+    is_crawling &= (region.radius < _TRAP_RADIUS) & (record.failure_rate > _TRAP_FAILURES)
     is_first = (finds.descents == 0) & ~search.is_noisy & ~search.population.is_active
-    record = record._replace(last_look=jnp.where(is_due, region.value, record.last_look))
-    is_trapped = is_due & is_first & is_crawling & (record.failure_rate > 0.42)
-    return search._replace(record=record), is_trapped
+    record = record._replace(last_look=jnp.where(looks, region.value, record.last_look))
+    return search._replace(record=record), looks & is_first & is_crawling
 
 
 def restart(
     search: Search, draw: jax.Array, limits: Limits, is_trapped: Any, may_restart: bool
 ) -> tuple[Search, jax.Array]:
-    """Notes where the descent ended, and starts another at a random point near the best.
+    """Notes where the descent ended, and starts another at a random point.
 
-    The search has converged once the descents that ended at the best point outnumber the others
-    by two. An equal value elsewhere counts for less, since it may be a plateau. The second
-    descent is like the first, unless that was trapped. Later ones begin by sampling.
+    Also returns whether the search has settled: the descents that ended at the best point
+    outnumber the others by two. Without `may_restart`, one that has not met a wall is enough.
     """
-    region, finds = search.region, search.finds
-    distance = norm(region.centre - finds.point)
-    is_near = distance < jnp.maximum(0.01, 10 * limits.tol)
-    is_level = jnp.abs(region.value - finds.value) <= rounding(finds, is_near)
-    is_same = (is_level | (distance < 10 * limits.tol)) & (finds.value < jnp.inf)
-    is_same |= _has_returned(search, limits)
-    is_lower = region.value < finds.value
-    finds = Finds(
-        jnp.where(is_lower, region.centre, finds.point),
-        jnp.minimum(region.value, finds.value),
-        jnp.where(
-            is_same, finds.hits + jnp.where(is_near, 1, 0.7), jnp.where(is_lower, 1, finds.hits)
-        ),
-        finds.descents + 1,
-        finds.first_value,
-    )
-    # Reflected at the bounds, so that a start does not stick to the corner where the last ended.
-    centre = finds.point + jnp.where(is_trapped, 0, draw)
-    centre = 2 * jnp.clip(centre, limits.lower, limits.upper) - centre
-    centre = jnp.clip(centre, limits.lower, limits.upper)
+    # A model that is stopped by failed points has not shown that the end is a minimum.
+    is_jammed = is_at_a_wall(search) & ~search.population.is_active
+    is_lower, rules = search.region.value < search.finds.value, search.rules
+    finds = _with_end(search, limits, counts=~(is_jammed & may_restart))
     # A function that was level may only have been looked at too closely.
     was_level = ~(finds.value < finds.first_value)
-    is_settled = (2 * finds.hits >= finds.descents + 2 + was_level) | (not may_restart)
-    search = begin_descent(
-        search._replace(finds=finds),
-        centre,
-        limits,
-        may_restart & (is_trapped | (finds.descents > 1)),
-    )
-    return search, is_settled
+    is_settled = 2 * finds.hits >= finds.descents + 2 + was_level
+    is_settled |= ~is_jammed & (not may_restart)
+    is_settled &= search.is_noisy | (finds.value - search.best_value <= _equal_within(finds, True))
+
+    # Sampling gets along the edge of a cliff or a wall, so it goes on from there.
+    goes_on = is_trapped | (is_jammed & is_lower & may_restart)
+    about = jnp.where(rules.returns_to_start & (finds.descents % 2 == 1), 0, finds.point)
+    centre = jnp.where(goes_on, finds.point, about + draw)
+    # Reflected at the bounds, so that a start does not stick to the corner where the last ended.
+    centre = 2 * jnp.clip(centre, limits.lower, limits.upper) - centre
+    centre = jnp.clip(centre, limits.lower, limits.upper)
+    samples = may_restart & (is_trapped | is_jammed | (finds.descents >= rules.descents_by_model))
+    return begin_descent(search._replace(finds=finds), centre, limits, samples), is_settled
 
 
-def begin_descent(search: Search, centre: jax.Array, limits: Limits, by_sampling: Any) -> Search:
-    """Forgets the last descent, and starts one at `centre`."""
+def begin_descent(
+    search: Search,
+    centre: jax.Array,
+    limits: Limits,
+    by_sampling: Any,
+    radius: Any = 1.0,
+    metric: Any = None,
+) -> Search:
+    """Forgets the last descent, and starts one at `centre`, by default in a ball of one step."""
     fresh = start(len(centre), len(search.points), centre.dtype)
+    metric = fresh.region.metric if metric is None else metric
+    offsets = radius * search.rules.probe * fresh.points @ metric.T
+    radius = radius * fresh.region.radius
     return search._replace(
-        points=jnp.clip(centre + fresh.points, limits.lower, limits.upper),
+        points=jnp.clip(centre + offsets, limits.lower, limits.upper),
         memory=search.memory._replace(ages=fresh.memory.ages),
-        region=fresh.region._replace(centre=centre, residuals=search.region.residuals),
+        region=search.region._replace(
+            centre=centre, value=fresh.region.value, radius=radius, metric=metric
+        ),
         trial=fresh.trial,
         record=fresh.record,
         population=fresh.population._replace(is_active=by_sampling, mean=centre),
         scales=search.scales._replace(retries=fresh.scales.retries),
+        ravine=fresh.ravine,
+    )
+
+
+def is_at_a_wall(search: Search) -> jax.Array:
+    """Whether many of the last points have failed."""
+    used = search.memory.ages < jnp.inf
+    return jnp.sum(used & (search.memory.values == jnp.inf)) > _WALL * used.sum()
+
+
+def rounding(finds: Finds, is_near: Any) -> jax.Array:
+    """How far rounding alone may take a value from the lowest.
+
+    Close together, two points may differ by that of a function that works in float32. But a large
+    offset must not pass for it, so it is kept small against all that was gained.
+    """
+    gain, size = finds.first_value - finds.value, jnp.abs(finds.value)
+    return jnp.maximum(is_near * jnp.minimum(1e-6 * size, 1e-4 * gain), 1e-14 * size)
+
+
+def _equal_within(finds: Finds, is_near: Any) -> jax.Array:
+    return rounding(finds, is_near) + _NEGLIGIBLE * (finds.first_value - finds.value)
+
+
+def _with_end(search: Search, limits: Limits, counts: jax.Array) -> Finds:
+    """Adds the descent that has ended. Unless it `counts`, it is no evidence of a minimum."""
+    region, finds = search.region, search.finds
+    distance, is_lower = norm(region.centre - finds.point), region.value < finds.value
+    is_near = distance < jnp.maximum(_NEAR, 10 * limits.tol)
+    is_level = jnp.abs(region.value - finds.value) <= _equal_within(finds, is_near)
+    is_same = (is_level | (distance < 10 * limits.tol)) & (finds.value < jnp.inf)
+    is_same |= _has_returned(search, limits)
+    hits = finds.hits + is_same * counts * jnp.where(is_near, 1, _FAR_HIT)
+    return Finds(
+        jnp.where(is_lower, region.centre, finds.point),
+        jnp.minimum(region.value, finds.value),
+        jnp.where(is_lower & ~is_same, counts, hits),
+        finds.descents + 1,
+        finds.first_value,
     )
 
 
@@ -104,10 +154,3 @@ def _has_returned(search: Search, limits: Limits) -> jax.Array:
     region, finds = search.region, search.finds
     is_near = norm(region.centre - finds.point) < jnp.sqrt(limits.tol) / 10
     return is_near & (region.value >= finds.value) & (finds.value < jnp.inf)
-
-
-def rounding(finds: Finds, is_near: Any) -> jax.Array:
-    """How far a value may lie from the lowest, and count as equal."""
-    gain, size = finds.first_value - finds.value, jnp.abs(finds.value)
-    # Close together, two points may differ by the rounding of a function that works in float32.
-    return 1e-11 * gain + jnp.maximum(is_near * jnp.minimum(1e-6 * size, 1e-4 * gain), 1e-14 * size)

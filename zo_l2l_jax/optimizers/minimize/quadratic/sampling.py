@@ -9,26 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic.restarts import is_at_a_wall
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     EXPLORE,
     Limits,
     Search,
     epsilon,
+    is_due,
     norm,
 )
 
+# These were tuned on the development half of CUTEst.
+_PERIOD = 15  # Times the number of variables plus one.
+# The model is stuck if a period gains this share of the one before, and this share of its steps
+# fails. Near a smooth minimum the gains would fade.
+_LEVEL_GAINS, _FAILURES = 0.2, 0.45
 _WIDEST_SPREAD = 1e4  # In step sizes.
 
 
 def take_over(search: Search) -> Search:
     """Starts sampling about the centre if many steps fail and the gains stay level."""
     region, record, population = search.region, search.record, search.population
-    count, dimension = search.points.shape
-    is_due = record.spent % max(15 * (dimension + 1), 10 * count) < count
+    looks = is_due(search, _PERIOD)
     earlier, later = record.milestones
-    is_slow = is_due & (later - region.value > 0.2 * (earlier - later))
-    is_stuck = is_slow & (record.failure_rate > 0.45) & ~search.is_noisy & ~population.is_active
-    milestones = jnp.where(is_due, jnp.stack([later, region.value]), record.milestones)
+    is_slow = looks & (later - region.value > _LEVEL_GAINS * (earlier - later))
+    is_stuck = (
+        is_slow & (record.failure_rate > _FAILURES) & ~search.is_noisy & ~population.is_active
+    )
+    milestones = jnp.where(looks, jnp.stack([later, region.value]), record.milestones)
     search = search._replace(record=record._replace(milestones=milestones))
     zero = jnp.zeros_like(region.radius)
     taken = search._replace(
@@ -78,7 +86,7 @@ def goes_on(search: Search, misses: jax.Array, from_offsets: jax.Array) -> jax.A
     is_predictable = miss < 0.3 / jnp.maximum(search.finds.descents, 1.5) * deviation
     # Samples that have closed in on another basin would leave the best point unrefined.
     has_strayed = norm(from_offsets @ (population.mean - search.region.centre)) > 5
-    return population.is_active & ~is_predictable & ~has_strayed
+    return population.is_active & (~is_predictable & ~has_strayed | is_at_a_wall(search))
 
 
 def is_lost(search: Search) -> jax.Array:

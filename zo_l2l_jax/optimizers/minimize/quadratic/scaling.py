@@ -5,69 +5,50 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.optimizers.minimize.quadratic.knobs import K
-from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    Answers,
-    Limits,
-    Search,
-    norm,
-    outputs,
-    tiny,
-)
+from zo_l2l_jax.core.bounds import usual_steps
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Answers, Limits, Search, norm, outputs
 
-_GENEROUS = 1e7  # Bounds this many times as wide as the start is large, or as 1, stand for none.
+# These were tuned on the development half of CUTEst and on NIST's regressions.
+_SHARE_OF_START = 0.5
+_GENEROUS = 30  # Bounds that suggest this many times the start's step say less than it does.
+# A probe's effect is the change of the outputs over their size. Beyond the first number of a pair,
+# the probe is made again, at the distance that should give the second.
+_UNFELT, _FELT = 1e-4, 1e-2
+_EXPLOSIVE, _STRONG = 1e4, 1e2
+_MOST_SHRINK = 1e-3  # An explosion may be exponential, which says little of the right distance.
+_AFTER_FAILURE, _AFTER_FAILURES = 0.25, 0.01  # One failure may be a wall on that side alone.
 _MOST_RETRIES = 5
 
 
-def usual_steps(start: jax.Array, lower: Any, upper: Any) -> tuple[jax.Array, jax.Array]:
-    """The step of each variable if its start says nothing, and whether that is from its bounds."""
-    quarter = upper / 4 - lower / 4
-    is_boxed = (quarter > 0) & (quarter / _GENEROUS < jnp.maximum(jnp.abs(start), 1))
-    return jnp.where(is_boxed, quarter, 1), is_boxed
-
-
-def first_steps(start: jax.Array, lower: Any, upper: Any, is_fit: bool) -> jax.Array:
-    """The first step along each variable."""
-    (usual, is_boxed), own = (
-        usual_steps(start, lower, upper),
-        K["lshare" if is_fit else "share"] * jnp.abs(start),
-    )
-    is_usual = jnp.where(
-        is_boxed, usual < K["deadb"] * own, (usual < K["dead"] * own) & (own < K["dead"] * usual)
-    )
-    return jnp.where(is_usual | (own == 0), usual, own)
+def first_steps(start: jax.Array, lower: Any, upper: Any) -> jax.Array:
+    """The first step along each variable: by its start, unless that is 0 or the bounds are near."""
+    usual, is_boxed = usual_steps(start, lower, upper)
+    own = _SHARE_OF_START * jnp.abs(start)
+    return jnp.where((own == 0) | (is_boxed & (usual < _GENEROUS * own)), usual, own)
 
 
 def check_probes(search: Search, answers: Answers, limits: Limits) -> tuple[jax.Array, jax.Array]:
     """Returns a factor for each variable's unit, and which of the points are worth keeping.
 
-    A first probe is made again, farther out, if the function hardly felt it, and nearer if the
-    function failed or exploded.
+    A first probe is made again: farther out if the function hardly felt it, but no farther than
+    the usual step, and nearer if the function failed or exploded. `limits` are in step sizes.
     """
-    region, dimension = search.region, len(search.region.centre)
-    # In a first step of several points, the first is the centre.
-    is_first = search.record.spent == 0
+    region, retries = search.region, search.scales.retries
+    is_first = search.record.spent == 0  # Then the first of the points is the centre.
     centre = jnp.where(is_first, outputs(answers)[0], outputs(region))
+    effects = (norm(outputs(answers) - centre, 1) / norm(centre))[:, None]
+    on_value = effects if region.residuals is None else effects**2
+    nearer = jnp.maximum(jnp.sqrt(_STRONG / on_value), _MOST_SHRINK)
+    factors = jnp.where((on_value > _EXPLOSIVE) & centre.any(), nearer, 1)
+    widest = jnp.maximum(limits.usual / search.scales.units, 1)
+    factors = jnp.where(effects < _UNFELT, jnp.minimum(_FELT / effects, widest), factors)
+    after_failure = jnp.where(retries == 0, _AFTER_FAILURE, _AFTER_FAILURES)
+    factors = _power_of_two(jnp.where(answers.values[:, None] < jnp.inf, factors, after_failure))
+
+    is_due = search.is_starting & (region.radius == 1) & ~search.population.is_active
+    is_due &= ~search.is_noisy & (jnp.where(is_first, answers.values[0], region.value) < jnp.inf)
     offsets = jnp.abs(search.points - region.centre)
     is_along = offsets > 0.99 * norm(offsets, 1)[:, None]
-    power = 1 if region.residuals is None else 2
-    effects = (norm(outputs(answers) - centre, 1) / norm(centre)) ** 1
-    has_failed = answers.values == jnp.inf
-    wider = jnp.where(effects < K["unfelt"], K["aim"] / (effects + tiny(effects)), 1)
-    nearer = jnp.where(
-        effects**power > K["huge"], jnp.maximum(jnp.sqrt(K["hugeaim"] / effects**power), 1e-3), 1
-    )
-    nearer = jnp.where(jnp.any(centre != 0), nearer, 1)
-    retries = search.scales.retries
-    # One failure may be a wall, and the other side is tried at nearly the same distance.
-    factors = jnp.where(
-        has_failed[:, None], jnp.where(retries == 0, 0.25, 0.01), (wider * nearer)[:, None]
-    )
-    factors = _power_of_two(
-        jnp.minimum(factors, jnp.maximum(limits.usual / search.scales.units, 1))
-    )
-    is_due = (search.record.spent <= dimension) & ~search.population.is_active & ~search.is_noisy
-    is_due &= jnp.where(is_first, answers.values[0], region.value) < jnp.inf
     is_redone = is_due & is_along & (factors != 1) & (retries < _MOST_RETRIES)
     # Where a variable has several probes in the step, one good one is enough.
     is_redone &= ~jnp.any(is_along & ~is_redone, axis=0)
@@ -91,9 +72,11 @@ def rescale(search: Search, factors: jax.Array) -> Search:
         memory=memory._replace(points=memory.points / factors),
         region=region._replace(centre=region.centre / factors),
         finds=finds._replace(point=finds.point / factors),
+        ravine=search.ravine._replace(points=search.ravine.points / factors),
         scales=scales._replace(units=scales.units * factors),
     )
 
 
 def _power_of_two(factors: jax.Array) -> jax.Array:
-    return jnp.ldexp(jnp.ones_like(factors), jnp.frexp(factors * 2**0.5)[1] - 1)
+    """The nearest on a scale of logarithms. Without a mantissa, 1.5 is where rounding goes up."""
+    return jax.lax.reduce_precision(factors * (1.5 / 2**0.5), jnp.finfo(factors.dtype).nexp, 0)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.migration import Saved, with_defaults
+from zo_l2l_jax.optimizers.minimize.quadratic.rules import FOR_A_VALUE, FOR_RESIDUALS, Rules
 
-# What the first point of a step is for.
+# What the first point of a step is for. The last three are the stages of `noise.py`.
 EXPLORE, DESCEND, CHECK_NOISE, SUSPECT_NOISE, REPEAT = range(5)
-NUM_VARIANCES = 7
-PROBE_OF_FIT = 0.2
 NUM_FIT_FEATURES = 9
 
 
@@ -122,6 +121,23 @@ class Scales(NamedTuple):
         return with_defaults(saved, units=units, retries=retries, polls=polls)
 
 
+class Ravine(NamedTuple):
+    """The centres at the ends of the last three periods, and their values."""
+
+    points: jax.Array
+    values: jax.Array
+    stride: jax.Array  # The next jump, as a multiple of the distance between the last two.
+
+    def migrate_saved(self, saved: Saved) -> Saved:
+        """Release 0.2.0 kept no path."""
+        blank = start(self.points.shape[-1], 1, self.points.dtype).ravine
+        return with_defaults(saved, **jax.tree.map(_filled, self, blank)._asdict())
+
+
+def _filled(like: jax.Array, value: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(value, like.shape)
+
+
 class Search(NamedTuple):
     """The whole search, in each variable's own unit and with the start at 0."""
 
@@ -138,6 +154,16 @@ class Search(NamedTuple):
     population: Population
     finds: Finds
     scales: Scales
+    ravine: Ravine
+
+    @property
+    def rules(self) -> Rules:
+        return FOR_A_VALUE if self.region.residuals is None else FOR_RESIDUALS
+
+    @property
+    def is_starting(self) -> jax.Array:
+        """Whether the descent still lacks a probe along some variable."""
+        return self.record.spent <= len(self.best)
 
 
 def start(dimension: int, num_points: int, dtype: Any, num_residuals: int | None = None) -> Search:
@@ -152,16 +178,15 @@ def start(dimension: int, num_points: int, dtype: Any, num_residuals: int | None
     zero, origin, no = full(0), full(0, dimension), full(False, dtype=bool)
     axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
     rings = [axes / (1 + ring) for ring in range(num_points // len(axes) + 1)]
-    is_fit = num_residuals is not None
+    rules = FOR_A_VALUE if num_residuals is None else FOR_RESIDUALS
     residuals = full(0, rows, num_residuals) if num_residuals else None
     fields: Any = (
-        np.concatenate([origin[None], *rings])[:num_points].astype(dtype)
-        * (PROBE_OF_FIT if is_fit else 1),
+        np.concatenate([origin[None], *rings])[:num_points].astype(dtype) * rules.probe,
         origin,
         full(np.inf),
         no,
         no,
-        full(0, NUM_VARIANCES + is_fit),
+        full(0, len(rules.log_variances)),
         Memory(full(0, rows, dimension), full(0, rows), full(np.inf, rows), residuals),
         Region(
             origin,
@@ -175,8 +200,15 @@ def start(dimension: int, num_points: int, dtype: Any, num_residuals: int | None
         Population(no, origin, full(1), full(0, size, dimension), full(0, size), zero, origin),
         Finds(origin, full(np.inf), zero, zero, full(np.inf)),
         Scales(full(1, dimension), origin, full(0, 2, dimension)),
+        Ravine(full(0, 3, dimension), full(np.inf, 3), zero),
     )
     return Search(*fields)
+
+
+def is_due(search: Search, period: int) -> jax.Array:
+    """Whether this step ends a period of so many times d + 1 evaluations, or of ten steps."""
+    count, dimension = search.points.shape
+    return search.record.spent % max(period * (dimension + 1), 10 * count) < count
 
 
 def outputs(holder: Answers | Memory | Region) -> jax.Array:

@@ -6,7 +6,14 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.linalg import inverse
 from zo_l2l_jax.core.sharding import cond
 from zo_l2l_jax.core.trees import select
-from zo_l2l_jax.optimizers.minimize.quadratic import judging, polling, restarts, sampling, scaling
+from zo_l2l_jax.optimizers.minimize.quadratic import (
+    judging,
+    polling,
+    ravine,
+    restarts,
+    sampling,
+    scaling,
+)
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import forecast
 from zo_l2l_jax.optimizers.minimize.quadratic.model import fit
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
@@ -26,7 +33,7 @@ def update(
     """Takes the values or the residuals at `search.points`, and chooses the next points.
 
     Args:
-      params: the network's weights, if any.
+      params: the network's weights, if any. They were trained on values, and serve only those.
       search: the search so far.
       feedback: a value or a row of residuals for each point.
       draws: standard normal, with a row for each variable or each point, whichever are more.
@@ -38,7 +45,9 @@ def update(
     factors, is_kept = jnp.ones_like(search.best), jnp.ones_like(answers.values, bool)
     if design.finds_scales:
         factors, is_kept = scaling.check_probes(search, answers, limits)
-    search, control = judging.judge(params, search, answers, is_kept)
+    search, control = judging.judge(
+        params if answers.residuals is None else None, search, answers, is_kept
+    )
     search = _with_best(search, before, answers.values)
     polled = polling.advance(
         before._replace(best=search.best, best_value=search.best_value), answers.values, limits
@@ -80,6 +89,8 @@ def update(
         search, is_trapped = restarts.look_for_trap(search)
         is_over |= is_trapped | sampling.is_lost(search)
         onward = sampling.take_over(search)
+        if answers.residuals is None:  # A model of the residuals bends with the valley.
+            onward = ravine.follow(onward, from_offsets, own)
     else:
         (onward, is_over), is_trapped = by_model(search), False
         search = onward
