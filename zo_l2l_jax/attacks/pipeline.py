@@ -95,7 +95,8 @@ def _set_up(
 
 def _search_and_verify(search: Search, tasks: Iterable[Task], report: Report) -> list[Task]:
     """Gives each task its verdict, and returns those that need a search by labels instead."""
-    for_labels, retries = [], []
+    for_labels: list[Task] = []
+    retries: list[Task] = []
 
     def startable() -> Iterator[Task]:
         for task in tasks:

@@ -98,7 +98,7 @@ class OnnxModel(Adapter):
 
         Exporters replace the spaces and punctuation in a column's name, so that may differ.
         """
-        names, matches = list(names), {}
+        names, matches = list(names), dict[str, Any]()
         for spelling in (str, _as_identifier, _as_words, lambda name: _as_words(name).casefold()):
             free = [name for name in names if name not in matches.values()]
             for each in (each for each in self.columns if each not in matches):

@@ -110,7 +110,7 @@ class AttackJob(Job):
         scores = self.goal.format.scores(answers, self.problem.aim)
         logits = to_logits(scores, self.problem.are_probabilities)
         margins = self.goal.margins(logits, self.problem.column)
-        findings, is_overruled = run.record, False
+        findings, is_overruled = run.record, jnp.array(False)
         if (is_aim := self.goal.format.chooses(answers, self.problem.aim)) is not None:
             is_tie = margins.min(axis=1) == 0
             margins, is_overruled = _overrule(margins, is_aim == self.goal.targeted)

@@ -98,8 +98,8 @@ class Search:
         # Within a radius only the scores' order counts, so they still guide. Any other optimizer
         # would settle on their boundary, which is not the decision's.
         last = max(half, steps - math.ceil(_LABEL_QUERIES / step_cost))
-        window = [half, half] if self._job.given.needs.radius else [1, last]
-        return problem._replace(contradiction_steps=np.int32(window))
+        first, last = (half, half) if self._job.given.needs.radius else (1, last)
+        return problem._replace(contradiction_steps=(np.int32(first), np.int32(last)))
 
     def _problem(self, task: Task) -> Problem:
         sample, answer_format = task.sample, self.goal.format

@@ -24,7 +24,7 @@ class Problem(NamedTuple):
     cautious_steps: Any = np.int32(0)  # So many leave enough queries to check a random model.
     flat_limit: Any = np.int32(-1)  # The step at which mostly flat scores give way to labels.
     # The first and the last step at which scores that contradict the decision do.
-    contradiction_steps: Any = np.int32([-1, -1])
+    contradiction_steps: Any = (np.int32(-1), np.int32(-1))
     starts: Any = None  # Unit images that may fool the model.
 
     def needs_labels(self, steps: Any, findings: Findings) -> Any:

@@ -7,6 +7,8 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.norms import Norm, norm_named
 from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
@@ -97,7 +99,7 @@ class AttackOptions:
     def _check_numbers(self) -> None:
         for name in ("max_queries", "batch_size", "chunk_size", "first_index"):
             count, least = getattr(self, name), int(name != "first_index")
-            if count is not None and not (isinstance(count, numbers.Integral) and count >= least):
+            if count is not None and not (isinstance(count, int | np.integer) and count >= least):
                 raise InputError(f"{name} is {count!r}. Give a whole number, at least {least}.")
         is_number = isinstance(self.radius, numbers.Real) or getattr(self.radius, "ndim", 1) == 0
         if self.radius is not None and not (is_number and 0 < self.radius < math.inf):

@@ -1,6 +1,7 @@
 """Decides "robust": a search that found nothing counts only if it could have found something."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,7 @@ def _has_room(image: np.ndarray, goal: Goal, domain: Domain) -> bool:
     if there is such a step.
     """
     clean, radius = domain.to_unit(image), goal.epsilon or 2.0
-    moved = np.stack([clean + sign * np.float32(0.501 * radius) for sign in (-1, 1)])
+    moved: Any = np.stack([clean + sign * np.float32(0.501 * radius) for sign in (-1, 1)])
     moved = domain.from_unit(np.asarray(domain.restrict(domain.snap(moved), clean)), image)
     changes = np.abs([domain.to_unit(each) - clean for each in moved])
     return bool(np.any((changes > 0) & (changes <= 1.00001 * radius)))
