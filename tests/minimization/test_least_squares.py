@@ -210,3 +210,15 @@ def test_bad_residuals_and_options_are_refused(residuals, options, message):
         zo.least_squares(
             residuals, START, optimizer=None if "batched" in options else STAY, **options
         )
+
+
+def test_a_loss_in_your_own_loop_gives_the_drivers_points():
+    options, fun = {"loss": "cauchy", "f_scale": 0.3}, Recorded(decay)
+    optimizer = zo.pretrained("quadratic", num_residuals=40, **options)
+    fit = zo.least_squares(fun, START, optimizer=optimizer, max_evals=8)
+    assert fit.fun == pytest.approx(np.sum(0.09 * np.log1p(fit.residuals**2 / 0.09)))
+    state = optimizer.init(jax.random.key(0), START)
+    for expected in fun.points:
+        points, state = optimizer.ask(state)
+        np.testing.assert_allclose(points[0], expected, rtol=1e-4)
+        state = optimizer.tell(state, rows(np.asarray(points, np.float64)))

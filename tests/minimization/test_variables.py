@@ -122,3 +122,10 @@ def test_an_nnx_module_with_keys_is_refused_with_a_remedy_that_works():
     graph, x0, rest = nnx.split(model, nnx.Param, ...)
     sgd = zo.zo_sgd(0.05)
     assert zo.minimize(lambda x: loss(nnx.merge(graph, x, rest)), x0, optimizer=sgd).fun < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tiny_bound_that_stands_for_0_does_not_lure_the_search_away(seed):
+    fun, x0 = Recorded(lambda x: bowl(x - 3)), np.random.default_rng(seed).uniform(0.1, 10, 5)
+    assert zo.minimize(fun, x0, bounds=(1e-12, 100), max_evals=300).fun < 1e-4
+    assert abs(np.log(fun.points[1] / x0)).max() < 1.01
