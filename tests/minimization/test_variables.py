@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -82,8 +81,8 @@ def test_bounds_alone_do_not_change_what_a_step_size_or_a_learning_rate_means(op
 def test_the_start_and_both_bounds_are_reached_exactly(exponents, log, centred, compiled):
     low, start, high = np.float32(10.0 ** np.array(exponents)).tolist()
     x0 = zo.Real(low, high, log=log, start=start)
-    with jax.enable_x64(not compiled):
-        space = make_space(x0, None, None, compiled=compiled, centred=centred, logs="declared")
+    needs = zo.Needs(values="exact", variables="centred" if centred else "unscaled")
+    space, _ = make_space(x0, zo.Options(), needs, compiled)
     reached = space.to_user(np.array([space.origin, *space.optimizer_bounds()]), np)
     assert reached[0] == start
     if log or not centred:  # Otherwise a bound far below the start lies between two steps.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from zo_l2l_jax.core.bounds import read_bounds
 from zo_l2l_jax.core.compilation import Traced, compiled
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.loops import compiled_loop
@@ -81,7 +82,9 @@ class CompiledRun:
         """Yields after each call, while the run can go on and `allowance` permits evaluations."""
         ledger, size = self._ledger, self._job.optimizer.num_points
         traced, shape = self._traced(size), self._objective.reader.shape
-        added = (jax.device_put(ledger.space), _rounded_down(ledger.target), traced, ledger.loss)
+        # Rounded down to JAX's precision, so that the same values reach it as in float64.
+        _, target = read_bounds((None, ledger.target), jnp.zeros(()))
+        added = (jax.device_put(ledger.space), np.asarray(target), traced, ledger.loss)
         job = _WithObjective(*vars(self._job.taking(shape)).values(), *added, shape)  # type: ignore
         run, is_running = compiled(_start, job)(job)
         steps_a_call = 1
@@ -117,15 +120,6 @@ def _start(job: _WithObjective) -> tuple[Run, jax.Array]:
 def _take_steps(job: _WithObjective, run: Run, num_steps: int) -> tuple[Run, jax.Array, Verdict]:
     run, _ = compiled_loop(job, run, num_steps)
     return run, job.is_running(run), job.optimizer.verdict(run.state)
-
-
-def _rounded_down(target: float) -> np.ndarray:
-    """The target in JAX's precision, so that the same values reach it as in float64."""
-    with np.errstate(over="ignore"):
-        rounded = np.asarray(target, jax.dtypes.canonicalize_dtype(np.float64))
-    return (
-        np.nextafter(rounded, rounded.dtype.type(-np.inf)) if float(rounded) > target else rounded
-    )
 
 
 def _trace(objective: Objective, start: PyTree, count: int) -> Traced:

@@ -24,8 +24,8 @@ from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.minimization.ledger import Ledger
 from zo_l2l_jax.minimization.objective import Objective, Reader
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
-from zo_l2l_jax.minimization.space import Space, longest_step, make_space, reachable_tol
-from zo_l2l_jax.minimization.variables import Logs, holds_jax_arrays, starts_of
+from zo_l2l_jax.minimization.space import make_space
+from zo_l2l_jax.minimization.variables import holds_jax_arrays, starts_of
 
 # The evaluations that may pass before the first finite value.
 _PATIENCE = 500
@@ -117,8 +117,11 @@ class Driver:
             call.optimizer = default_optimizer(self.dimension, self.max_evals, bool(reader.shape))
 
         workers = default_workers(self.dimension, call.executor, call.batched)
-        space, options = _coordinates(call)
-        options = Options(max_evals=float(self.max_evals), workers=workers) | options
+        given = call.optimizer.options | Options.read(
+            **{name: getattr(call, name) for name in ("bounds", "step_size", "tol", "max_evals")},
+            workers=workers if call.workers is None else call.workers,
+        )
+        space, options = make_space(call.x0, given, call.optimizer.needs, call.compiled)
         if reader.shape and call.optimizer.needs.takes_residuals:
             # The run applies the loss itself, and corrects the number once it is known.
             options |= Options(num_residuals=1, loss="linear")
@@ -189,32 +192,6 @@ class Driver:
         return self.labelled.label(x) if self.labelled else x
 
 
-def _coordinates(call: SimpleNamespace) -> tuple[Space, Options]:
-    """The space that the optimizer works in, and the options as they read there."""
-    needs, own = call.optimizer.needs, call.optimizer.options
-    if needs.variables == "raw" and call.step_size is not None:
-        raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
-    if call.bounds is not None and own.bounds is not None:
-        raise InputError("This optimizer has bounds of its own. Give the bounds only once.")
-    given = own | Options(step_size=call.step_size, bounds=call.bounds)
-    centred = needs.variables == "centred"
-    has_steps = centred or given.step_size is not None
-    finds_steps = needs.variables == "unscaled" and not has_steps
-    # A step size or a learning rate speaks of the variables as they are, as do learned scales.
-    may_guess = given.step_size is None and needs.variables != "scaled"
-    logs: Logs = "never" if needs.variables == "raw" else "guessed" if may_guess else "declared"
-    with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not call.compiled)):
-        arguments = call.x0, given.bounds, given.step_size
-        space = make_space(*arguments, compiled=call.compiled, centred=centred, logs=logs)
-    options = Options.read(tol=call.tol, workers=call.workers)
-    return space, options | Options(
-        step_size=1.0 if has_steps else None,
-        longest_step=longest_step(space.is_log) if finds_steps else None,
-        bounds=space.optimizer_bounds(),
-        tol=reachable_tol(call.optimizer, options.tol, space.resolution(has_steps)),
-    )
-
-
 def _asks_to_stop(callback: Callback, result: MinimizeResult) -> bool:
     answer = callback(result)  # Only True stops: `lambda r: file.write(...)` must not.
     is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
@@ -238,6 +215,10 @@ def _check_arguments(call: SimpleNamespace) -> None:
     if call.optimizer is not None:
         examples = "zo.pretrained('general') or zo.zo_adam(0.01)"
         check_pairing(call.optimizer, "minimize", ("values",), examples)
+        if call.optimizer.needs.variables == "raw" and call.step_size is not None:
+            raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
+        if call.optimizer.options.bounds is not None and call.bounds is not None:
+            raise InputError("This optimizer has bounds of its own. Give the bounds only once.")
     is_number = isinstance(target, numbers.Real | jax.Array)
     if target is not None and not (is_number and float(target) < math.inf):
         raise InputError(f"target is {target!r:.60}. Give a finite number, or None.")

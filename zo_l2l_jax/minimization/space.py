@@ -7,11 +7,15 @@ import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.forms import spread_over
-from zo_l2l_jax.core.optimizer import Optimizer
+from zo_l2l_jax.core.optimizer import Needs
 from zo_l2l_jax.core.options import DEFAULT_TOL, Options
 from zo_l2l_jax.core.trees import PyTree, is_traced
 from zo_l2l_jax.minimization.scales import default_step_sizes
 from zo_l2l_jax.minimization.variables import Logs, read_variables
+
+# A first step changes a variable by a factor of e at most. A bound such as 1e-12 often stands for
+# 0, and a share of that range would leap to where the variable has no effect.
+_LONGEST_LOG_STEP = 1.0
 
 
 class Space(NamedTuple):
@@ -74,54 +78,46 @@ class Space(NamedTuple):
         return 2 * min(jax.tree.leaves(jax.tree.map(finest, self.start, self.is_log, self.unit)))
 
 
-def reachable_tol(optimizer: Optimizer, tol: float | None, resolution: float) -> float:
-    """The given tolerance, or the optimizer's own, but none that the variables cannot express."""
-    wanted = next(t for t in (tol, optimizer.options.tol, DEFAULT_TOL) if t is not None)
-    return float(max(wanted, resolution))
-
-
-def longest_step(is_log: PyTree) -> PyTree:
-    """A first step changes a variable by at most a factor of e, if it is searched in logarithms.
-
-    A bound such as 1e-12 often stands for 0. A share of that range would leap to where the
-    variable no longer matters, and no slope leads back.
-    """
-    return jax.tree.map(lambda leaf: np.where(leaf, 1.0, np.inf), is_log)
-
-
-def make_space(
-    x0: Any, bounds: Any, step_size: Any, *, compiled: bool, centred: bool, logs: Logs = "never"
-) -> Space:
-    """Checks the user's arguments. `read_variables` describes the others.
-
-    Args:
-      step_size: how far one unit of the optimizer's coordinates moves each variable, or None.
-      centred: whether the optimizer starts at 0, with a default unit that suits the bounds.
-    """
-    if is_traced((x0, bounds, step_size)):
+def make_space(x0: Any, given: Options, needs: Needs, compiled: bool) -> tuple[Space, Options]:
+    """The space for an optimizer of these `needs`, and the `given` options as they read there."""
+    if is_traced((x0, given)):
         raise InputError(
             "minimize cannot run under jit, vmap or grad; it compiles the run itself. "
             "Use an optimizer's init, ask and tell there."
         )
-    variables = read_variables(x0, bounds, compiled=compiled, logs=logs)
+    centred = needs.variables == "centred"
+    # A step size or a learning rate speaks of the variables as they are, as do learned scales.
+    may_guess = given.step_size is None and needs.variables != "scaled"
+    logs: Logs = "never" if needs.variables == "raw" else "guessed" if may_guess else "declared"
+    variables = read_variables(x0, given.bounds, compiled=compiled, logs=logs)
     start, is_log = variables.start, variables.is_log
     first, lower, upper = (jax.tree.map(_linearized, x, start, is_log) for x in variables[:3])
-    if Options.read(step_size=step_size).step_size is not None:
-        unit = jax.tree.map(_step, spread_over(start, step_size, "step_size"), start, is_log)
+    longest = jax.tree.map(lambda leaf: np.where(leaf, _LONGEST_LOG_STEP, np.inf), is_log)
+    if given.step_size is not None:
+        unit = jax.tree.map(_step, spread_over(start, given.step_size, "step_size"), start, is_log)
     elif centred:
-        unit = jax.tree.map(
-            np.minimum, default_step_sizes(first, lower, upper), longest_step(is_log)
-        )
+        unit = jax.tree.map(np.minimum, default_step_sizes(first, lower, upper), longest)
     else:
         unit = spread_over(start, 1.0, "step_size")
-    working = jax.dtypes.canonicalize_dtype(np.float64)
+
+    with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not compiled)):
+        working = jax.dtypes.canonicalize_dtype(np.float64)
     precision = working if compiled else np.float64
-    origin = jax.tree.map(
-        lambda y, u: np.asarray(0 * u if centred else y / u, working), first, unit
-    )
+    origin = jax.tree.map(np.zeros_like if centred else np.asarray, first)
+    origin = jax.tree.map(lambda y, u: np.asarray(y / u, working), origin, unit)
     unit = jax.tree.map(lambda u: np.asarray(u, precision), unit)
     offset = jax.tree.map(lambda y, u, z: np.asarray(y - u * z, precision), first, unit, origin)
-    return Space(*variables, unit, origin, offset)
+    space = Space(*variables, unit, origin, offset)
+    has_steps = centred or given.step_size is not None
+    tol = max(DEFAULT_TOL if given.tol is None else given.tol, space.resolution(has_steps))
+    return space, Options(
+        max_evals=given.max_evals,
+        workers=given.workers,
+        step_size=1.0 if has_steps else None,
+        longest_step=longest if may_guess and needs.variables == "unscaled" else None,
+        bounds=space.optimizer_bounds(),
+        tol=float(tol),
+    )
 
 
 @np.errstate(all="ignore")
