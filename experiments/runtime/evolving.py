@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from zo_l2l_jax.core.optimizer import Optimizer, PyTree
 from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.core.step import full_precision
-from zo_l2l_jax.meta.evolution import Losses, evolution_gradient, rehearse
+from zo_l2l_jax.meta.evolution import Losses, evolution_gradient, score_run
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.analytic import Problem, exact_values, noisy_values
@@ -45,7 +45,7 @@ def log_losses(
 
     options = Options(max_evals=budget, step_size=problem.step_size, bounds=bounds)
     job = Minimization(optimizer, options, init_key, start)
-    return rehearse(job, values, loss, enough=np.log(1.1 * solved))
+    return score_run(job, values, loss, enough=np.log(1.1 * solved))
 
 
 @full_precision()

@@ -152,27 +152,35 @@ def test_it_searches_the_shared_directions_first_and_then_all():
     assert end(centres[13] + random.normal(size=15), 600) < 1e-6
 
 
-def test_it_predicts_the_start_and_rounds_a_narrow_bowl():
-    hessian = (MIXING * [1, 1, 0.4]) @ (MIXING * [1, 1, 0.4]).T
-    centres = np.random.default_rng(3).uniform(-1, 1, (90, 3))
+HESSIAN = (MIXING * [1, 1, 0.4]) @ (MIXING * [1, 1, 0.4]).T
+BOTTOMS = list(np.random.default_rng(3).uniform(-1, 1, (90, 3)))
 
-    def bowl(x, centre):
-        return (x - centre) @ hessian @ (x - centre)
 
+def narrow_bowl(x, bottom):
+    return (x - bottom) @ HESSIAN @ (x - bottom)
+
+
+def train_on_bowls(count):
     options = {"init": "general", "max_evals": 100, "max_train_evals": 60_000}
-    trained = zo.meta_train(bowl, START, list(centres[:64]), list(centres[64:80]), **options)
+    return zo.meta_train(narrow_bowl, START, BOTTOMS[:count], BOTTOMS[64:80], **options)
 
-    def after_the_landmarks(optimizer):
+
+def test_the_first_values_predict_where_to_start():
+    def after_one_step(optimizer):
         options = {"optimizer": optimizer, "max_evals": 21}
-        return np.median(
-            [zo.minimize(lambda x, c=c: bowl(x, c), START, **options).fun for c in centres[80:]]
-        )
+        ends = [
+            zo.minimize(lambda x, b=b: narrow_bowl(x, b), START, **options) for b in BOTTOMS[80:]
+        ]
+        return np.median([end.fun for end in ends])
 
-    assert after_the_landmarks(trained.optimizer) < 0.2 * after_the_landmarks(
-        without(trained, "scout")
-    )
-    steps = Frame(**trained.params["frame"]).offsets(np.eye(3))
-    assert np.linalg.cond(steps @ hessian @ steps.T) < 0.1 * np.linalg.cond(hessian)
+    trained = train_on_bowls(64)
+    assert after_one_step(trained.optimizer) < 0.2 * after_one_step(without(trained, "scout"))
+
+
+def test_the_measured_curvature_makes_a_narrow_bowl_round():
+    """With too few problems to predict a start, whose misses would show the curvature too."""
+    steps = Frame(**train_on_bowls(11).params["frame"]).offsets(np.eye(3))
+    assert np.linalg.cond(steps @ HESSIAN @ steps.T) < 0.1 * np.linalg.cond(HESSIAN)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import skimage.data
 import zo_l2l_jax as zo
 from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.meta.attack.boundary_walk import boundary_normals, probe_loss
-from zo_l2l_jax.meta.evolution import rehearse
+from zo_l2l_jax.meta.evolution import score_run
 from zo_l2l_jax.minimization.job import Minimization
 from zo_l2l_jax.optimizers.attack.min_distortion import search
 from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import min_distortion_attacker
@@ -67,7 +67,7 @@ def test_the_general_optimizer_ends_lower_than_its_hand_set_rules():
         job = Minimization(
             general_optimizer(params), Options(2000, step_size=1.0), key, jnp.zeros(40)
         )
-        return rehearse(job, values, values).last
+        return score_run(job, values, values).last
 
     keys, untrained = jax.random.split(KEY, 5), network.init_params(KEY)
     shipped = optimizer_weights("general").params

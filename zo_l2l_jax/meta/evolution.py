@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 from zo_l2l_jax.core.loops import compiled_loop
 from zo_l2l_jax.core.optimizer import Optimizer, PyTree
 from zo_l2l_jax.core.step import Job, Run
+from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.minimization.job import Minimization
 
 _NEGLIGIBLE_SPREAD = 0.03  # In log loss. Runs that differ by less teach little.
@@ -28,7 +28,7 @@ class Losses(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Rehearsal(Job):
+class _ScoredJob(Job):
     """Keeps the last loss and the sum of all as its record."""
 
     optimizer: Optimizer
@@ -48,7 +48,7 @@ class _Rehearsal(Job):
         return jnp.logical_not(has_converged | (run.record[0] < self.enough))
 
 
-def rehearse(
+def score_run(
     job: Minimization,
     values: Callable[[PyTree, jax.Array], jax.Array],
     loss: Callable[[PyTree], jax.Array],
@@ -64,10 +64,10 @@ def rehearse(
       enough: a loss below this ends the run early.
     """
     first = job.start()._replace(record=(loss(job.origin), jnp.zeros(())))
-    rehearsal = _Rehearsal(job.optimizer, values, loss, enough)
-    num_steps = job.options.budget // rehearsal.optimizer.num_points
-    run, _ = compiled_loop(rehearsal, first, num_steps)
-    last = loss(rehearsal.optimizer.verdict(run.state).x)
+    scored = _ScoredJob(job.optimizer, values, loss, enough)
+    num_steps = job.options.budget // scored.optimizer.num_points
+    run, _ = compiled_loop(scored, first, num_steps)
+    last = loss(scored.optimizer.verdict(run.state).x)
     return Losses(last, (run.record[1] + (num_steps - run.steps) * last) / num_steps)
 
 
@@ -82,24 +82,16 @@ def evolution_gradient(
 ) -> tuple[PyTree, jax.Array]:
     """Estimates the gradient of `loss(params, key)` from mirrored perturbations of the weights.
 
-    All perturbations meet the same random numbers.
+    All perturbations meet the same random numbers. The losses are divided by their spread, or the
+    easy problems, where they span twenty orders of magnitude, would drown the rugged ones.
 
     Returns:
       The estimate, and the mean loss.
     """
     noise_key, run_key = jax.random.split(key)
-    flat, unravel = ravel_pytree(params)
+    flat, unravel = flatten(params)
     noise = jax.random.normal(noise_key, (num_pairs, flat.size))
     noise = jnp.concatenate([noise, -noise])
     losses = jax.vmap(lambda row: loss(unravel(flat + sigma * row), run_key))(noise)
-    return unravel(ascent(noise, losses, negligible)), losses.mean()
-
-
-def ascent(noise: Any, losses: Any, negligible: float = _NEGLIGIBLE_SPREAD) -> Any:
-    """The direction in which the loss rises, given its value at each row of `noise`.
-
-    The losses are divided by their spread: otherwise the easy problems, where losses span twenty
-    orders of magnitude, would drown the rugged ones.
-    """
     scores = (losses - losses.mean()) / (losses.std() + negligible)
-    return scores @ noise / len(noise)
+    return unravel(scores @ noise / len(noise)), losses.mean()
