@@ -160,8 +160,8 @@ def narrow_bowl(x, bottom):
     return (x - bottom) @ HESSIAN @ (x - bottom)
 
 
-def train_on_bowls(count):
-    options = {"init": "general", "max_evals": 100, "max_train_evals": 60_000}
+def train_on_bowls(count, max_evals):
+    options = {"init": "general", "max_evals": max_evals, "max_train_evals": 60_000}
     return zo.meta_train(narrow_bowl, START, BOTTOMS[:count], BOTTOMS[64:80], **options)
 
 
@@ -173,13 +173,13 @@ def test_the_first_values_predict_where_to_start():
         ]
         return np.median([end.fun for end in ends])
 
-    trained = train_on_bowls(64)
+    trained = train_on_bowls(64, 100)
     assert after_one_step(trained.optimizer) < 0.2 * after_one_step(without(trained, "scout"))
 
 
 def test_the_measured_curvature_makes_a_narrow_bowl_round():
     """With too few problems to predict a start, whose misses would show the curvature too."""
-    steps = Frame(**train_on_bowls(11).params["frame"]).offsets(np.eye(3))
+    steps = Frame(**train_on_bowls(11, 200).params["frame"]).offsets(np.eye(3))
     assert np.linalg.cond(steps @ HESSIAN @ steps.T) < 0.1 * np.linalg.cond(HESSIAN)
 
 

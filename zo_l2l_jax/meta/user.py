@@ -87,8 +87,9 @@ def meta_train(
       carries it as its attribute `meta_train_result`.
     """
     family = (loss, x0, problems, validation_problems)
-    course = (num_steps, unroll, batch_size, learning_rate, gradient, seed, progress)
+    course: Any = (num_steps, unroll, batch_size, learning_rate, gradient, seed, progress)
     if design is not None or weights is not None:
+        others: dict[str, Any]
         others = {"init": init, "max_evals": max_evals, "max_train_evals": max_train_evals}
         others |= {"bounds": bounds, "executor": executor, **settings}
         others["least_squares"] = least_squares or None

@@ -123,7 +123,10 @@ class Evaluator:
     ) -> np.ndarray:
         """Each run's values at the milestones. Runs on one problem share their random numbers."""
         key, jobs = jax.random.fold_in(self.key, 2**31 + draw), []
-        changes = {"max_evals": int(milestones[-1]), "num_residuals": self.family.num_residuals}
+        changes: Any = {
+            "max_evals": int(milestones[-1]),
+            "num_residuals": self.family.num_residuals,
+        }
         options = dataclasses.replace(self.options, **changes)
         for candidate, problem in runs:
             recipe = Recipe.of(_optimizer, params=candidate.params(problem), **self.settings)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.migration import with_own_x
+from zo_l2l_jax.core.migration import Saved, with_own_x
 from zo_l2l_jax.core.optimizer import Optimizer, PyTree, Verdict, configured, with_x
 from zo_l2l_jax.core.options import DEFAULT_TOL, Options
 from zo_l2l_jax.core.trees import as_floats, flatten
@@ -29,7 +29,8 @@ class SpecializedState(NamedTuple):
     sightings: jax.Array  # The values at the landmarks, under the name that saved states have.
     num_told: jax.Array
 
-    migrate_saved = with_own_x
+    def migrate_saved(self, saved: Saved) -> Saved:
+        return with_own_x(self, saved)
 
 
 def specialized(
@@ -155,7 +156,7 @@ class _Specialized:
         # No smaller step moves any variable.
         finest = jnp.finfo(frame.start.dtype).eps * jnp.min(jnp.abs(frame.start) / frame.widths())
         tol = jnp.maximum(DEFAULT_TOL if self.options.tol is None else self.options.tol, finest)
-        changes = {"bounds": bounds, "step_size": 1.0, "max_evals": budget, "tol": tol}
+        changes: Any = {"bounds": bounds, "step_size": 1.0, "max_evals": budget, "tol": tol}
         return self.base.under(dataclasses.replace(self.options, **changes))
 
     def _with_inner(self, state: SpecializedState, inner: Any) -> SpecializedState:

@@ -33,7 +33,7 @@ def subspace_first(narrow: Optimizer, full: Optimizer, basis: Any) -> Optimizer:
 
 def _build(narrow: Optimizer, full: Optimizer, basis: Any, options: Options) -> Optimizer:
     full = full.under(options)
-    feedback = {"workers": full.num_points, "num_residuals": options.num_residuals}
+    feedback: Any = {"workers": full.num_points, "num_residuals": options.num_residuals}
     narrow = narrow.under(Options(step_size=1.0, tol=_SUBSPACE_TOL, **feedback))
 
     def lifted(coefficients: jax.Array) -> jax.Array:
