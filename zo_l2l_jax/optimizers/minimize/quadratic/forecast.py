@@ -13,7 +13,7 @@ from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE, Model
 from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Region, Search, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.subproblem import in_ball, in_ball_and_box
 
-_REFINEMENTS = 2  # Of a Gauss-Newton step. Each costs a factorization, and more gained nothing.
+_REFINEMENTS = 3  # Of a Gauss-Newton step. Each costs a factorization, and more gained nothing.
 
 # Takes a gradient and a Hessian. Returns the step, and the Hessian's eigenvalues and vectors.
 _Solver = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]

@@ -26,7 +26,6 @@ _POOR, _GOOD = 0.1, 0.7
 # The others were tuned on the development half of CUTEst.
 _UNSURE_SHRINK = 0.85  # The failure of a model that lacks points says little about the radius.
 _AFTER_NAN_STEP, _AFTER_NAN_PROBE = 0.5, 0.7
-_FAINT = 10  # Below this ratio of signal to noise, the region grows by about a tenth.
 
 
 def judge(
@@ -85,8 +84,10 @@ def _resizing(search: Search, ratio: jax.Array, control: Controls) -> jax.Array:
     on_success = jnp.clip(jnp.where(ratio > _GOOD, 2, 1) * trial.length, 0.5, 2)
     factor = jnp.where(ratio > _POOR, on_success, on_failure) * jnp.exp(control.radius / 2)
     factor = jnp.where(trial.purpose == DESCEND, factor, 1)
-    is_faint = search.is_noisy & (trial.signal < _FAINT * jnp.exp(control.signal))
-    growth = 1 + 0.1 / (1 + search.region.radius / 10)
+    is_faint = search.is_noisy & (
+        trial.signal < search.rules.faint_signal * jnp.exp(control.signal)
+    )
+    growth = 1 + search.rules.faint_growth / (1 + search.region.radius / 10)
     return jnp.where(is_faint, jnp.maximum(factor, growth), factor)
 
 

@@ -74,7 +74,7 @@ def fit(
     is_new = search.record.spent <= dimension + 2
     pull = jnp.where(is_new, _PULL[parts] > 0, _PULL[parts])
     logs = search.log_variances + shift
-    usual = np.array(search.rules.log_variances, np.float32)
+    usual = jnp.array(search.rules.log_variances, logs.dtype)
     logs = jnp.clip(logs + pull * (usual - logs), -25, _MAX_LOG_VARIANCES[parts])
     zero = jnp.zeros_like(unit)
     nudges = [zero] * 3 + [controls.cubic, controls.far, controls.outlier]

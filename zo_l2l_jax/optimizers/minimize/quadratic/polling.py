@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import restarts, scaling
 from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Search, epsilon, largest
 
@@ -24,14 +25,16 @@ def is_polling(search: Search) -> jax.Array:
     return jnp.any(search.scales.polls > 0)
 
 
-def begin(search: Search, is_settled: jax.Array, limits: Limits) -> Search:
-    """Starts a poll if the descents agree on a point, and it has not been polled yet."""
-    point = search.finds.point
-    own = 10 * jnp.sqrt(limits.tol) * jnp.abs(point - limits.zero)
-    nearest = jnp.where(limits.tol > _LOOSE, 10 * limits.tol, _NEAREST * (1 + jnp.abs(point)))
-    first = jnp.maximum(own, jnp.maximum(nearest, 10 * epsilon(point) * jnp.abs(point)))
-    has_room = _room(search, limits) > 0
-    search = _with_polls(search, jnp.where(has_room & is_settled & ~search.has_converged, first, 0))
+def begin(search: Search, limits: Limits, may_restart: bool) -> Search:
+    """At the end of a descent, starts a poll if the search has newly settled.
+
+    The first descent is polled too, since a wrong scale would mislead all that follow.
+    """
+    is_settled = restarts.is_settled(search, may_restart)
+    is_first = (search.finds.descents == 1) & (search.finds.hits == 1) & ~search.is_noisy
+    is_due = (is_settled & ~search.has_converged) | (is_first & ~search.population.is_active)
+    is_open = is_due & (_room(search, limits) > 0)
+    search = _with_polls(search, jnp.where(is_open, _nearest(search, limits), 0))
     return search._replace(has_converged=is_settled & ~is_polling(search))
 
 
@@ -44,8 +47,8 @@ def ask(search: Search, limits: Limits) -> Search:
     return search._replace(points=jnp.where(is_polling(search), points, search.points))
 
 
-def advance(search: Search, values: jax.Array, in_steps: Limits) -> Search:
-    """Takes the values of a poll. A lower one starts the search anew, at its own scale."""
+def advance(search: Search, values: jax.Array, in_steps: Limits, may_restart: bool) -> Search:
+    """Takes the values of a poll. If it ends with a lower one, a descent starts from there."""
     finds, polls = search.finds, search.scales.polls
     limits = in_steps.in_units(search.scales.units)
     sides, distances = _due(search)
@@ -55,23 +58,38 @@ def advance(search: Search, values: jax.Array, in_steps: Limits) -> Search:
     def of_side(rows: jax.Array) -> jax.Array:
         return jnp.max(jnp.where(is_polled, rows[:, None], False), axis=0).reshape(polls.shape)
 
-    fallen = of_side(jnp.where(rises < -rounding, distances, 0)).max(axis=0)
-    reached, has_fallen = of_side(distances), fallen.any()
+    reached, fell_at = of_side(distances), of_side(jnp.where(rises < -rounding, distances, 0))
     size = jnp.maximum(limits.usual, jnp.abs(finds.point - limits.zero))
     farthest = size * jnp.where(finds.value < finds.first_value, _FARTHEST, _FARTHEST_IF_FLAT)
-    is_open = (polls > 0) & ~of_side(rises > rounding) & (reached < _room(search, limits))
+    is_open = ~of_side(rises > rounding) & (reached < _room(search, limits))
     is_open &= (reached < farthest) | of_side(rises < 0)
-    polls = ~has_fallen * jnp.where(reached > 0, is_open * _GROWTH * reached, polls)
+    onward = jnp.where(fell_at > 0, -fell_at, is_open * _GROWTH * reached)
+    polls = jnp.where((polls > 0) & (reached > 0), onward, polls)
 
-    forgotten = finds._replace(hits=finds.hits * ~has_fallen, descents=finds.descents * ~has_fallen)
-    search = _with_polls(search._replace(finds=forgotten), polls)
-    search = scaling.rescale(search, jnp.where(fallen > 0, _STEP_PER_POLL * fallen, 1))
+    is_over = ~jnp.any(polls > 0)
+    fallen = is_over * jnp.maximum(-polls, 0).max(axis=0)
+    # A variable that was level nearby had too short a step, and maybe by far.
+    was_level = fallen > 2 * _nearest(search, limits)
+    steps = jnp.maximum(_STEP_PER_POLL * fallen, was_level * limits.usual)
+    has_fallen = fallen.any()
+    refuted = finds._replace(hits=jnp.zeros_like(finds.hits), descents=jnp.ones_like(finds.hits))
+    search = search._replace(finds=select(has_fallen, refuted, finds))
+    search = scaling.rescale(_with_polls(search, ~is_over * polls), jnp.where(fallen > 0, steps, 1))
+    is_confirmed = is_over & ~has_fallen & restarts.is_settled(search, may_restart)
     return restarts.begin_descent(
-        search._replace(has_converged=~has_fallen & ~is_polling(search)),
+        search._replace(has_converged=is_confirmed),
         jnp.where(has_fallen, search.best, search.region.centre),
         in_steps.in_units(search.scales.units),
         search.population.is_active & ~has_fallen,
     )
+
+
+def _nearest(search: Search, limits: Limits) -> jax.Array:
+    """The first distance along each variable: a share of its size that the tolerance resolves."""
+    size = jnp.abs(search.finds.point - limits.zero)
+    reach = 1 + jnp.abs(search.finds.point)
+    least = jnp.where(limits.tol > _LOOSE, 10 * limits.tol, _NEAREST * reach)
+    return jnp.maximum(10 * jnp.sqrt(limits.tol) * size, least + 10 * epsilon(reach) * reach)
 
 
 def _due(search: Search) -> tuple[jax.Array, jax.Array]:

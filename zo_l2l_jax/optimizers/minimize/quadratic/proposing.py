@@ -108,7 +108,8 @@ def _probes(
     directions = jnp.concatenate([covariance, -covariance, draws])
     # A probe that is made again goes the other way, in case the last one met a wall.
     directions *= jnp.where(search.is_starting, 1 - 2 * (search.scales.retries % 2), 1)
-    reach = jnp.exp(control.reach / 2) * jnp.where(search.is_noisy, 1, search.rules.probe)
+    reach = jnp.where(search.is_starting, search.rules.first_probe, search.rules.probe)
+    reach = jnp.exp(control.reach / 2) * jnp.where(search.is_noisy, 1, reach)
     steps = directions * reach / norm(directions, 1)[:, None]
     room = limits.lower - region.centre, limits.upper - region.centre
     offsets = jnp.clip(steps @ (region.radius * region.metric).T, *room)

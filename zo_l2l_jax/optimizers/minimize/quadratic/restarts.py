@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from zo_l2l_jax.optimizers.minimize.quadratic import scaling
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     Finds,
     Limits,
@@ -23,6 +24,7 @@ _TRAP_PERIOD = 5  # Times the number of variables plus one.
 _TRAP_GAINS, _TRAP_RADIUS, _TRAP_FAILURES = (1e-4, 0.2), 0.01, 0.42
 _NEAR = 0.01  # Two ends this many steps apart are the same minimum, if their values are equal.
 _FAR_HIT = 0.7  # An equal value elsewhere counts for less, since it may be a plateau.
+_JAMMED_HIT = 0.4  # Without sampling, three descents must be stopped at the same point of a wall.
 _WALL = 0.2  # The share of failed points in memory at which they are more than mishaps.
 _NEGLIGIBLE = 1e-11  # Of all that was gained.
 
@@ -57,21 +59,18 @@ def look_for_trap(search: Search) -> tuple[Search, jax.Array]:
 
 def restart(
     search: Search, draw: jax.Array, limits: Limits, is_trapped: Any, may_restart: bool
-) -> tuple[Search, jax.Array]:
-    """Notes where the descent ended, and starts another at a random point.
-
-    Also returns whether the search has settled: the descents that ended at the best point
-    outnumber the others by two. Without `may_restart`, one that has not met a wall is enough.
-    """
+) -> Search:
+    """Notes where the descent ended, and starts another at a random point."""
     # A model that is stopped by failed points has not shown that the end is a minimum.
     is_jammed = is_at_a_wall(search) & ~search.population.is_active
     is_lower, rules = search.region.value < search.finds.value, search.rules
-    finds = _with_end(search, limits, counts=~(is_jammed & may_restart))
-    # A function that was level may only have been looked at too closely.
-    was_level = ~(finds.value < finds.first_value)
-    is_settled = 2 * finds.hits >= finds.descents + 2 + was_level
-    is_settled |= ~is_jammed & (not may_restart)
-    is_settled &= search.is_noisy | (finds.value - search.best_value <= _equal_within(finds, True))
+    finds = _with_end(search, limits, jnp.where(is_jammed, 0 if may_restart else _JAMMED_HIT, 1))
+    search = search._replace(finds=finds)
+    factors = jnp.where(
+        is_lower & jnp.logical_not(is_trapped) & ~is_jammed, scaling.at_the_end(search, limits), 1
+    )
+    search, limits = scaling.rescale(search, factors), limits.in_units(factors)
+    finds = search.finds
 
     # Sampling gets along the edge of a cliff or a wall, so it goes on from there.
     goes_on = is_trapped | (is_jammed & is_lower & may_restart)
@@ -81,7 +80,20 @@ def restart(
     centre = 2 * jnp.clip(centre, limits.lower, limits.upper) - centre
     centre = jnp.clip(centre, limits.lower, limits.upper)
     samples = may_restart & (is_trapped | is_jammed | (finds.descents >= rules.descents_by_model))
-    return begin_descent(search._replace(finds=finds), centre, limits, samples), is_settled
+    return begin_descent(search, centre, limits, samples)
+
+
+def is_settled(search: Search, may_restart: bool) -> jax.Array:
+    """Whether the descents that ended at the best point outnumber the others by two.
+
+    Without `may_restart`, one is enough.
+    """
+    finds = search.finds
+    # A function that was level may only have been looked at too closely.
+    was_level = ~(finds.value < finds.first_value)
+    agree = 2 * finds.hits >= finds.descents + 2 + was_level if may_restart else finds.hits >= 1
+    is_best = finds.value - search.best_value <= _equal_within(finds, True)
+    return agree & (is_best | search.is_noisy)
 
 
 def begin_descent(
@@ -95,7 +107,7 @@ def begin_descent(
     """Forgets the last descent, and starts one at `centre`, by default in a ball of one step."""
     fresh = start(len(centre), len(search.points), centre.dtype)
     metric = fresh.region.metric if metric is None else metric
-    offsets = radius * search.rules.probe * fresh.points @ metric.T
+    offsets = radius * search.rules.first_probe * fresh.points @ metric.T
     radius = radius * fresh.region.radius
     return search._replace(
         points=jnp.clip(centre + offsets, limits.lower, limits.upper),
@@ -131,19 +143,19 @@ def _equal_within(finds: Finds, is_near: Any) -> jax.Array:
     return rounding(finds, is_near) + _NEGLIGIBLE * (finds.first_value - finds.value)
 
 
-def _with_end(search: Search, limits: Limits, counts: jax.Array) -> Finds:
-    """Adds the descent that has ended. Unless it `counts`, it is no evidence of a minimum."""
+def _with_end(search: Search, limits: Limits, weight: jax.Array) -> Finds:
+    """Adds the descent that has ended. `weight` is its worth as evidence of a minimum."""
     region, finds = search.region, search.finds
     distance, is_lower = norm(region.centre - finds.point), region.value < finds.value
     is_near = distance < jnp.maximum(_NEAR, 10 * limits.tol)
     is_level = jnp.abs(region.value - finds.value) <= _equal_within(finds, is_near)
     is_same = (is_level | (distance < 10 * limits.tol)) & (finds.value < jnp.inf)
     is_same |= _has_returned(search, limits)
-    hits = finds.hits + is_same * counts * jnp.where(is_near, 1, _FAR_HIT)
+    hits = finds.hits + is_same * weight * jnp.where(is_near, 1, _FAR_HIT)
     return Finds(
         jnp.where(is_lower, region.centre, finds.point),
         jnp.minimum(region.value, finds.value),
-        jnp.where(is_lower & ~is_same, counts, hits),
+        jnp.where(is_lower & ~is_same, weight, hits),
         finds.descents + 1,
         finds.first_value,
     )

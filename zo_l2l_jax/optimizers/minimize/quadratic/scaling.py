@@ -18,6 +18,7 @@ _EXPLOSIVE, _STRONG = 1e4, 1e2
 _MOST_SHRINK = 1e-3  # An explosion may be exponential, which says little of the right distance.
 _AFTER_FAILURE, _AFTER_FAILURES = 0.25, 0.01  # One failure may be a wall on that side alone.
 _MOST_RETRIES = 5
+_FAR_OFF = 1e3  # The region soon makes up for a unit that is off by less.
 
 
 def first_steps(start: jax.Array, lower: Any, upper: Any) -> jax.Array:
@@ -54,6 +55,20 @@ def check_probes(search: Search, answers: Answers, limits: Limits) -> tuple[jax.
     is_redone &= ~jnp.any(is_along & ~is_redone, axis=0)
     factors = jnp.min(factors, axis=0, where=is_redone, initial=jnp.inf)
     return jnp.where(is_redone.any(axis=0), factors, 1), ~is_redone.any(axis=1)
+
+
+def at_the_end(search: Search, limits: Limits) -> jax.Array:
+    """A factor for each unit that the end of a descent has shown to be far off, and else 1.
+
+    A variable may have grown, or be tiny while the region has become as narrow along it.
+    """
+    sizes = _SHARE_OF_START * jnp.abs(search.region.centre - limits.zero)
+    widths = norm(search.region.metric, 1)
+    smaller = jnp.maximum(sizes, widths / widths.max())
+    # A large variable that has hardly moved may be one that is known to many digits.
+    larger = jnp.minimum(sizes, jnp.abs(search.region.centre))
+    may_grow = (larger > _FAR_OFF) & (not search.rules.returns_to_start)
+    return _power_of_two(jnp.where(smaller < 1 / _FAR_OFF, smaller, jnp.where(may_grow, larger, 1)))
 
 
 def retry(search: Search, factors: jax.Array) -> Search:

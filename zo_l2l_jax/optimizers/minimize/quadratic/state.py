@@ -113,7 +113,8 @@ class Scales(NamedTuple):
 
     units: jax.Array  # Of the search's coordinates, in step sizes.
     retries: jax.Array  # Of this descent's first probe along the variable.
-    polls: jax.Array  # The next distance to look down and up it before converging, or 0.
+    # The next distance to poll down and up it. Afterwards 0, or minus that at which it was lower.
+    polls: jax.Array
 
     def migrate_saved(self, saved: Saved) -> Saved:
         """Release 0.2.0 worked in step sizes throughout."""
@@ -181,7 +182,7 @@ def start(dimension: int, num_points: int, dtype: Any, num_residuals: int | None
     rules = FOR_A_VALUE if num_residuals is None else FOR_RESIDUALS
     residuals = full(0, rows, num_residuals) if num_residuals else None
     fields: Any = (
-        np.concatenate([origin[None], *rings])[:num_points].astype(dtype) * rules.probe,
+        np.concatenate([origin[None], *rings])[:num_points].astype(dtype) * rules.first_probe,
         origin,
         full(np.inf),
         no,

@@ -50,7 +50,10 @@ def update(
     )
     search = _with_best(search, before, answers.values)
     polled = polling.advance(
-        before._replace(best=search.best, best_value=search.best_value), answers.values, limits
+        before._replace(best=search.best, best_value=search.best_value),
+        answers.values,
+        limits,
+        design.may_restart,
     )
     if design.finds_scales:
         search = scaling.retry(search, factors)
@@ -94,11 +97,15 @@ def update(
     else:
         (onward, is_over), is_trapped = by_model(search), False
         search = onward
-    restarted, is_settled = restarts.restart(search, draws[-1], own, is_trapped, design.may_restart)
-    search = select(is_over, polling.begin(restarted, is_settled, own), onward)
+    restarted = restarts.restart(search, draws[-1], own, is_trapped, design.may_restart)
+    restarted = polling.begin(
+        restarted, limits.in_units(restarted.scales.units), design.may_restart
+    )
+    search = select(is_over, restarted, onward)
     # The memory is empty during a poll, so its large arrays need not be selected.
     polled = polled._replace(memory=search.memory._replace(ages=polled.memory.ages))
     search = select(polling.is_polling(before), polled, search)
+    own = limits.in_units(search.scales.units)
     if design.may_restart:
         search = select(search.population.is_active, sampling.sample(search, draws, own), search)
     return polling.ask(search, own)
