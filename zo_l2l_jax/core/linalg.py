@@ -13,6 +13,22 @@ import jax
 import jax.numpy as jnp
 
 
+def _inverse(matrix: jax.Array) -> jax.Array:
+    """`jnp.linalg.inv`, whose loop over the pivots would take half of a small step on a CPU."""
+    factors, pivots, _ = jax.lax.linalg.lu(matrix)
+    # Each pivot swaps two rows. The swaps are composed in pairs, in a few rounds.
+    rows = jnp.arange(len(matrix), dtype=pivots.dtype)
+    here, there = rows[:, None], pivots[:, None]
+    orders = jnp.where(rows[None] == here, there, jnp.where(rows[None] == there, here, rows[None]))
+    while (pairs := len(orders) // 2) > 0:
+        first, second = orders[: 2 * pairs : 2], orders[1 : 2 * pairs : 2]
+        composed = jnp.take_along_axis(first, second, axis=1, mode="promise_in_bounds")
+        orders = jnp.concatenate([composed, orders[2 * pairs :]])
+    solve = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
+    permutation = (orders.T == rows[None]).astype(matrix.dtype)
+    return solve(solve(permutation, lower=True, unit_diagonal=True))
+
+
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Makes `vmap` loop over the calls of `function` on each device, if there are several CPUs."""
 
@@ -61,7 +77,7 @@ def _merge(parts: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def inverse(matrix: jax.Array) -> jax.Array:
     """The inverse of one matrix. Unlike the loop itself, it can be differentiated in reverse."""
-    return one_at_a_time(jnp.linalg.inv)(matrix)
+    return one_at_a_time(_inverse)(matrix)
 
 
 @inverse.defjvp

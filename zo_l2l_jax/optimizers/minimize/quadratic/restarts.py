@@ -111,7 +111,7 @@ def begin_descent(
     radius = radius * fresh.region.radius
     return search._replace(
         points=jnp.clip(centre + offsets, limits.lower, limits.upper),
-        memory=search.memory._replace(ages=fresh.memory.ages),
+        memory=search.memory._replace(ages=jnp.full_like(search.memory.ages, jnp.inf)),
         region=search.region._replace(
             centre=centre, value=fresh.region.value, radius=radius, metric=metric
         ),

@@ -11,6 +11,7 @@ class Rules(NamedTuple):
     """Lengths are in radii.
 
     Attributes:
+      memory: the most points kept are this many for each variable plus ten, or the second number.
       first_probe: the distance of the first point along each variable.
       probe: the distance of a later point that improves the model, unless there is noise.
       log_variances: where the model's parts start, in the order of `model.py`.
@@ -26,6 +27,7 @@ class Rules(NamedTuple):
       returns_to_start: every second descent begins near the start, rather than near the best point.
     """
 
+    memory: tuple[int, int]
     first_probe: float
     probe: float
     log_variances: tuple[float, ...]
@@ -42,6 +44,7 @@ class Rules(NamedTuple):
 
 # Curvature shows in a value only across the whole region.
 FOR_A_VALUE = Rules(
+    memory=(3, 80),
     first_probe=1.0,
     probe=1.0,
     log_variances=(0, 0, 0, -3, -6, -6, 0),
@@ -60,6 +63,7 @@ FOR_A_VALUE = Rules(
 # the model deserves more trust, and a descent is cheap. A fit's start is usually a real guess.
 # Noise in the slopes is multiplied by the residuals, so it needs a wide region.
 FOR_RESIDUALS = Rules(
+    memory=(2, 50),
     first_probe=0.4,
     probe=0.2,
     log_variances=(-2, -2, -2, -5, -8, -11, 0, -4),

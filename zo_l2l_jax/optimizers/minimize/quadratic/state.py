@@ -173,13 +173,14 @@ def start(dimension: int, num_points: int, dtype: Any, num_residuals: int | None
     def full(value: float, *shape: int, dtype: Any = dtype) -> Any:
         return np.full(shape, value, dtype)
 
+    rules = FOR_A_VALUE if num_residuals is None else FOR_RESIDUALS
+    most_rows = max(rules.memory[0] * dimension + 10, rules.memory[1])
     coefficients = (dimension + 1) * (dimension + 2) // 2
-    rows = max(min(3 * coefficients // 2 + 3, max(80, 3 * dimension + 10)), 2 * num_points)
+    rows = max(min(3 * coefficients // 2 + 3, most_rows), 2 * num_points)
     size = num_points * math.ceil((6 + 4 * math.log(dimension)) / num_points)
     zero, origin, no = full(0), full(0, dimension), full(False, dtype=bool)
     axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
     rings = [axes / (1 + ring) for ring in range(num_points // len(axes) + 1)]
-    rules = FOR_A_VALUE if num_residuals is None else FOR_RESIDUALS
     residuals = full(0, rows, num_residuals) if num_residuals else None
     fields: Any = (
         np.concatenate([origin[None], *rings])[:num_points].astype(dtype) * rules.first_probe,
