@@ -25,7 +25,7 @@ def _inverse(matrix: jax.Array) -> jax.Array:
         composed = jnp.take_along_axis(first, second, axis=1, mode="promise_in_bounds")
         orders = jnp.concatenate([composed, orders[2 * pairs :]])
     solve = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
-    permutation = (orders.T == rows[None]).astype(matrix.dtype)
+    permutation = (rows[None] == orders.T).astype(matrix.dtype)
     return solve(solve(permutation, lower=True, unit_diagonal=True))
 
 

@@ -27,8 +27,8 @@ class Needs:
         from those of each step. "ratios": it may also change their unit, and replaces none.
         "exact": they are wanted as they are, in float64, as are the points.
       variables: the coordinates that it works in. "scaled": the variables over their step sizes.
-        "centred": the same, with the start at 0. "unscaled": as "scaled", but without a step size
-        it finds their sizes itself. "raw": the variables themselves, since it has learned those.
+        "centred": the same, with the start at 0. "unscaled": the variables or their logarithms,
+        since it finds their scales. "raw": the variables themselves, whose scales it has learned.
       takes_residuals: with the option `num_residuals`, `tell` takes a row of them for each point.
       radius: it attacks within a given radius, and cannot seek the least distortion.
       takes_gradients: it can use a surrogate. If there is one, its state holds a `GradientRequest`

@@ -65,17 +65,18 @@ class Space(NamedTuple):
 
         return convert(self.lower, -1), convert(self.upper, 1)
 
-    def resolution(self, has_steps: bool) -> float:
-        """The least change that is sure to move some variable near the start, in step sizes.
+    def resolution(self, steps: PyTree | None) -> float:
+        """The least change that is sure to move some variable near the start, in these steps.
 
-        Unless the unit `has_steps` in it, the optimizer finds steps that suit the variables' sizes.
+        Without any, the optimizer finds steps that suit the variables' sizes.
         """
 
-        def finest(start: np.ndarray, is_log: np.ndarray, unit: np.ndarray) -> float:
-            sizes = np.maximum(has_steps * np.where(is_log, 1, np.abs(np.float64(start))) / unit, 1)
-            return float(jax.dtypes.finfo(start.dtype).eps) * sizes.min(initial=np.inf)
+        def finest(start: np.ndarray, is_log: np.ndarray, step: np.ndarray) -> float:
+            sizes = 1 if steps is None else np.where(is_log, 1, np.abs(np.float64(start))) / step
+            return float(jax.dtypes.finfo(start.dtype).eps) * max(np.min(sizes, initial=np.inf), 1)
 
-        return 2 * min(jax.tree.leaves(jax.tree.map(finest, self.start, self.is_log, self.unit)))
+        sides = self.start, self.is_log, self.unit if steps is None else steps
+        return 2 * min(jax.tree.leaves(jax.tree.map(finest, *sides)))
 
 
 def make_space(x0: Any, given: Options, needs: Needs, compiled: bool) -> tuple[Space, Options]:
@@ -93,12 +94,13 @@ def make_space(x0: Any, given: Options, needs: Needs, compiled: bool) -> tuple[S
     start, is_log = variables.start, variables.is_log
     first, lower, upper = (jax.tree.map(_linearized, x, start, is_log) for x in variables[:3])
     longest = jax.tree.map(lambda leaf: np.where(leaf, _LONGEST_LOG_STEP, np.inf), is_log)
+    steps = None
     if given.step_size is not None:
-        unit = jax.tree.map(_step, spread_over(start, given.step_size, "step_size"), start, is_log)
+        steps = jax.tree.map(_step, spread_over(start, given.step_size, "step_size"), start, is_log)
     elif centred:
-        unit = jax.tree.map(np.minimum, default_step_sizes(first, lower, upper), longest)
-    else:
-        unit = spread_over(start, 1.0, "step_size")
+        steps = jax.tree.map(np.minimum, default_step_sizes(first, lower, upper), longest)
+    is_scaled = steps is not None and needs.variables != "unscaled"
+    unit = steps if is_scaled else spread_over(start, 1.0, "step_size")
 
     with jax.enable_x64(jax.enable_x64.value or (needs.values == "exact" and not compiled)):
         working = jax.dtypes.canonicalize_dtype(np.float64)
@@ -108,12 +110,13 @@ def make_space(x0: Any, given: Options, needs: Needs, compiled: bool) -> tuple[S
     unit = jax.tree.map(lambda u: np.asarray(u, precision), unit)
     offset = jax.tree.map(lambda y, u, z: np.asarray(y - u * z, precision), first, unit, origin)
     space = Space(*variables, unit, origin, offset)
-    has_steps = centred or given.step_size is not None
-    tol = max(DEFAULT_TOL if given.tol is None else given.tol, space.resolution(has_steps))
+    if (resolution := space.resolution(steps)) > 1 and not is_scaled:
+        raise InputError("step_size is too small to change x0. Give a larger one, or none.")
+    tol = max(DEFAULT_TOL if given.tol is None else given.tol, resolution)
     return space, Options(
         max_evals=given.max_evals,
         workers=given.workers,
-        step_size=1.0 if has_steps else None,
+        step_size=1.0 if is_scaled else steps,
         longest_step=longest if may_guess and needs.variables == "unscaled" else None,
         bounds=space.optimizer_bounds(),
         tol=float(tol),

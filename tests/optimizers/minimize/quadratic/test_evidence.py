@@ -32,10 +32,15 @@ def test_a_large_float32_start_moves():
     np.testing.assert_allclose(result.x, 3e7, rtol=1e-5)
 
 
-@pytest.mark.parametrize("step_size", [[1e-14, 1], [1e-30, 1e-30]])
-def test_a_step_that_is_far_too_short_is_not_taken_for_convergence(step_size):
-    result = zo.minimize(lambda x: np.sum((x - [2, -5]) ** 2), [1e-14, 1], step_size=step_size)
+@pytest.mark.parametrize("start", [1e-14, 1e-40])
+def test_a_step_that_is_far_too_short_is_not_taken_for_convergence(start):
+    result = zo.minimize(lambda x: np.sum((x - [2, -5]) ** 2), [start, 1], step_size=[start, 1])
     np.testing.assert_allclose(result.x, [2, -5], atol=1e-6)
+
+
+def test_a_step_that_cannot_move_the_start_is_refused():
+    with pytest.raises(zo.InputError, match="step_size is too small"):
+        zo.minimize(np.sum, np.full(2, 1e9, np.float32), step_size=1)
 
 
 @pytest.mark.parametrize("upper", [100, 1e6, 1e8])

@@ -111,7 +111,7 @@ def test_a_compiled_float32_run_on_a_pytree_converges():
 def test_the_shipped_weights_need_fewer_evaluations_than_the_hand_set_rules():
     def spent(optimizer):
         starts = 1.5 * np.random.default_rng(0).normal(size=(12, 2))
-        options = {"optimizer": optimizer, "target": 1e-6}
+        options = {"optimizer": optimizer, "target": 1e-6, "step_size": 1}  # As in training.
         return sum(zo.minimize(rosenbrock, start, **options).nfev for start in starts)
 
     assert spent(zo.pretrained("quadratic")) < 0.95 * spent(quadratic_optimizer(None))

@@ -33,9 +33,10 @@ def begin(search: Search, limits: Limits, may_restart: bool) -> Search:
     is_settled = restarts.is_settled(search, may_restart)
     is_first = (search.finds.descents == 1) & (search.finds.hits == 1) & ~search.is_noisy
     is_due = (is_settled & ~search.has_converged) | (is_first & ~search.population.is_active)
+    is_due &= search.finds.value != search.scales.polled_value
     is_open = is_due & (_room(search, limits) > 0)
-    search = _with_polls(search, jnp.where(is_open, _nearest(search, limits), 0))
-    return search._replace(has_converged=is_settled & ~is_polling(search))
+    scales = search.scales._replace(polls=jnp.where(is_open, _nearest(search, limits), 0))
+    return search._replace(scales=scales, has_converged=is_settled & ~is_open.any())
 
 
 def ask(search: Search, limits: Limits) -> Search:
@@ -73,8 +74,10 @@ def advance(search: Search, values: jax.Array, in_steps: Limits, may_restart: bo
     steps = jnp.maximum(_STEP_PER_POLL * fallen, was_level * limits.usual)
     has_fallen = fallen.any()
     refuted = finds._replace(hits=jnp.zeros_like(finds.hits), descents=jnp.ones_like(finds.hits))
-    search = search._replace(finds=select(has_fallen, refuted, finds))
-    search = scaling.rescale(_with_polls(search, ~is_over * polls), jnp.where(fallen > 0, steps, 1))
+    polled_value = jnp.where(is_over & ~has_fallen, finds.value, search.scales.polled_value)
+    scales = search.scales._replace(polls=~is_over * polls, polled_value=polled_value)
+    search = search._replace(finds=select(has_fallen, refuted, finds), scales=scales)
+    search = scaling.rescale(search, jnp.where(fallen > 0, steps, 1))
     is_confirmed = is_over & ~has_fallen & restarts.is_settled(search, may_restart)
     return restarts.begin_descent(
         search._replace(has_converged=is_confirmed),
@@ -103,7 +106,3 @@ def _due(search: Search) -> tuple[jax.Array, jax.Array]:
 
 def _room(search: Search, limits: Limits) -> jax.Array:
     return jnp.stack([search.finds.point - limits.lower, limits.upper - search.finds.point])
-
-
-def _with_polls(search: Search, polls: jax.Array) -> Search:
-    return search._replace(scales=search.scales._replace(polls=polls))

@@ -115,11 +115,11 @@ class Scales(NamedTuple):
     retries: jax.Array  # Of this descent's first probe along the variable.
     # The next distance to poll down and up it. Afterwards 0, or minus that at which it was lower.
     polls: jax.Array
+    polled_value: jax.Array  # That of the last point around which a poll found nothing lower.
 
     def migrate_saved(self, saved: Saved) -> Saved:
         """Release 0.2.0 worked in step sizes throughout."""
-        units, retries, polls = np.ones_like(self.units), *map(np.zeros_like, self[1:])
-        return with_defaults(saved, units=units, retries=retries, polls=polls)
+        return _with_blanks(saved, self, start(self.units.shape[-1], 1, self.units.dtype).scales)
 
 
 class Ravine(NamedTuple):
@@ -131,12 +131,13 @@ class Ravine(NamedTuple):
 
     def migrate_saved(self, saved: Saved) -> Saved:
         """Release 0.2.0 kept no path."""
-        blank = start(self.points.shape[-1], 1, self.points.dtype).ravine
-        return with_defaults(saved, **jax.tree.map(_filled, self, blank)._asdict())
+        return _with_blanks(saved, self, start(self.points.shape[-1], 1, self.points.dtype).ravine)
 
 
-def _filled(like: jax.Array, value: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(value, like.shape)
+def _with_blanks(saved: Saved, like: Any, blank: Any) -> Saved:
+    """Fills in the fields of `blank`, for each problem of a batch."""
+    filled = jax.tree.map(lambda leaf, value: np.broadcast_to(value, leaf.shape), like, blank)
+    return with_defaults(saved, **filled._asdict())
 
 
 class Search(NamedTuple):
@@ -201,7 +202,7 @@ def start(dimension: int, num_points: int, dtype: Any, num_residuals: int | None
         Record(zero, zero, zero, zero, zero, full(np.inf, 2), full(np.inf), zero),
         Population(no, origin, full(1), full(0, size, dimension), full(0, size), zero, origin),
         Finds(origin, full(np.inf), zero, zero, full(np.inf)),
-        Scales(full(1, dimension), origin, full(0, 2, dimension)),
+        Scales(full(1, dimension), origin, full(0, 2, dimension), full(np.inf)),
         Ravine(full(0, 3, dimension), full(np.inf, 3), zero),
     )
     return Search(*fields)
