@@ -72,7 +72,7 @@ class Space(NamedTuple):
         """
 
         def finest(start: np.ndarray, is_log: np.ndarray, step: np.ndarray) -> float:
-            sizes = 1 if steps is None else np.where(is_log, 1, np.abs(np.float64(start))) / step
+            sizes = 1.0 if steps is None else np.where(is_log, 1, np.abs(np.float64(start))) / step
             return float(jax.dtypes.finfo(start.dtype).eps) * max(np.min(sizes, initial=np.inf), 1)
 
         sides = self.start, self.is_log, self.unit if steps is None else steps
