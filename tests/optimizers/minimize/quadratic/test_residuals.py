@@ -83,3 +83,11 @@ def test_evaluations_that_fail_at_random_are_survived():
     path, verdict = search(lambda x: decay(x) * (np.nan if rng.random() < 0.15 else 1), 100)
     assert not verdict.is_noisy
     np.testing.assert_allclose(path[-1], scipys(decay), atol=1e-4)
+
+
+def test_a_variable_whose_slopes_vanish_at_the_solution_does_not_slow_it():
+    def residuals(x):
+        return np.pad([3 - 4 * x[0], 1 + x @ (x * [1, 2, 5])], (0, 18))
+
+    least = np.sum(residuals(scipys(residuals)) ** 2)
+    assert np.sum(residuals(search(residuals, 30)[0][-1]) ** 2) < (1 + 1e-8) * least

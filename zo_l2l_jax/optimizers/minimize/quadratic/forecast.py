@@ -101,7 +101,10 @@ def _of_squares(model: Model, solve: _Solver) -> Forecast:
         return refined, select(refined.gain > best.gain, refined, best)
 
     gradient = 2 * model.slopes @ level
-    step, curvatures, axes = solve(gradient, 2 * model.slopes @ model.slopes.T)
+    gauss_newton = 2 * model.slopes @ model.slopes.T
+    step = solve(gradient, gauss_newton)[0]
+    # Where a slope vanishes and its residual does not, only the second term limits the step.
+    curvatures, axes = eigh(gauss_newton + 2 * models.hessian(model, level))
     best = jax.lax.fori_loop(0, _REFINEMENTS, refine, (at(step),) * 2)[1]
     return Forecast(
         value=model.level @ model.level,
