@@ -11,7 +11,7 @@ from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.optimizers.minimize.specialized.stages import branch
 
 # Of the solutions' spread. Learned directions are seldom more exact, so finer steps are wasted.
-_SUBSPACE_TOL = 1e-3
+_SUBSPACE_TOL = 0.01
 
 
 class SubspaceState(NamedTuple):
