@@ -75,6 +75,7 @@ def table(results: Results, problems: list[Problem], budgets: tuple[int, ...]) -
 def main(_: list[str]) -> None:
     name, workdir = flags.FLAGS.problems, local_path(flags.FLAGS.workdir)
     problems = list(sets.from_cutest() if name == "cutest" else sets.from_optimagic(name))
+    problems = [each for each in problems if len(each.x0) <= flags.FLAGS.most_variables]
     solvers = {0.0: OURS | PEERS, NOISE: OURS | NOISY_PEERS}
     print(table(run_all(workdir / name, problems, max(BUDGETS), solvers), problems, BUDGETS))
 
@@ -86,5 +87,6 @@ if __name__ == "__main__":
         ["cutest", "more_wild", "cartis_roberts"],
         "cutest is for development.",
     )
+    flags.DEFINE_integer("most_variables", 100, "Leaves out larger problems.")
     flags.DEFINE_string("workdir", "runs/least_squares", "Keeps each run.")
     app.run(main)
