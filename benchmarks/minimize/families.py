@@ -141,7 +141,9 @@ def main(_: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_multi_enum("family", list(FAMILIES), list(FAMILIES), "The families.")
+    flags.DEFINE_multi_enum(
+        "family", ["fertility", "drone", "binary"], list(FAMILIES), "The families."
+    )
     flags.DEFINE_enum("split", "test", ["validation", "test"], "The members to compare on.")
     flags.DEFINE_list("peers", [_DEFAULT, "cobyqa"], "The solvers to start from the mean.")
     flags.DEFINE_string("workdir", "runs/families", "Keeps the weights and each run.")
