@@ -14,7 +14,7 @@ from absl import app, flags
 
 import zo_l2l_jax as zo
 from benchmarks.least_squares import nist
-from benchmarks.least_squares.__main__ import OURS, run_all, table
+from benchmarks.least_squares.__main__ import OURS, Results, run_all, table
 from benchmarks.least_squares.peers import PEERS
 from benchmarks.least_squares.problems import Problem, from_nist
 from benchmarks.minimize.runs import Run, kept
@@ -48,7 +48,8 @@ def default_calls(folder: Path, problem: Problem) -> Run:
 def main(_: list[str]) -> None:
     folder, workdir = local_path(flags.FLAGS.data), local_path(flags.FLAGS.workdir) / "nist"
     problems = list(from_nist(folder))
-    results, calls = {}, []
+    results: Results = {}
+    calls = []
     for problem in problems:  # One at a time, so that its runs share their program.
         for key, runs in run_all(workdir, [problem], max(BUDGETS), {0.0: OURS | PEERS}).items():
             results.setdefault(key, {}).update(runs)

@@ -86,7 +86,7 @@ def _messages_naming_flags() -> Iterator[list[str]]:
             warned.append(message)
 
     with warnings.catch_warnings(action="always", category=UserWarning):
-        warnings.showwarning = show
+        warnings.showwarning = show  # type: ignore[assignment]
         try:
             yield warned
         except InputError as error:

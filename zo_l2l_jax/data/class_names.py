@@ -66,7 +66,7 @@ def _look_up(labels: list[str], known: dict[str, set[int]]) -> dict[str, set[int
     """
     found: dict[str, set[int]] = {label: set() for label in labels}
     for spell in (str, _spaced, lambda name: fold(_spaced(name))):
-        classes = collections.defaultdict(set)
+        classes: dict[str, set[int]] = collections.defaultdict(set)
         for name, indices in known.items():
             classes[spell(name)] |= indices
         found = {label: found[label] or classes[spell(label)] for label in labels}

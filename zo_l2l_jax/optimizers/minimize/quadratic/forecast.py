@@ -95,7 +95,7 @@ def _of_squares(model: Model, solve: _Solver) -> Forecast:
         return _Candidate(step, -rises @ (2 * level + rises), level + rises, slopes)
 
     def refine(_: int, carry: tuple[_Candidate, _Candidate]) -> tuple[_Candidate, _Candidate]:
-        (step, _, residuals, slopes), best = carry
+        (step, _gain, residuals, slopes), best = carry
         hessian = 2 * (slopes @ slopes.T + models.hessian(model, residuals))
         refined = at(solve(2 * slopes @ residuals - hessian @ step, hessian)[0])
         return refined, select(refined.gain > best.gain, refined, best)

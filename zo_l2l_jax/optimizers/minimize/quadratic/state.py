@@ -25,7 +25,7 @@ class Limits(NamedTuple):
     tol: jax.Array  # The final radius.
 
     def in_units(self, units: jax.Array) -> "Limits":
-        return Limits(*(each / units for each in self[:-1]), self.tol)
+        return jax.tree.map(lambda each: each / units, self)._replace(tol=self.tol)
 
 
 class Design(NamedTuple):

@@ -95,7 +95,7 @@ def update(
         if answers.residuals is None:  # A model of the residuals bends with the valley.
             onward = ravine.follow(onward, from_offsets, own)
     else:
-        (onward, is_over), is_trapped = by_model(search), False
+        (onward, is_over), is_trapped = by_model(search), jnp.array(False)
         search = onward
     restarted = restarts.restart(search, draws[-1], own, is_trapped, design.may_restart)
     restarted = polling.begin(
