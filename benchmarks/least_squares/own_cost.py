@@ -80,6 +80,6 @@ def many_problems() -> None:
 
 if __name__ == "__main__":
     jax.devices()  # Starting JAX is not compiling.
-    for count in (40, 1000, 100_000):
+    for count in (40, 1000):
         one_problem(count)
     many_problems()
