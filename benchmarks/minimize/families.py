@@ -126,7 +126,7 @@ def main(_: list[str]) -> None:
         path = folder / "weights.safetensors"
         training = runs.kept(folder / "training.json", functools.partial(train, family, path))
         solvers = {_TRAINED: with_optimizer(zo.pretrained(path)), _DEFAULT: with_optimizer(None)}
-        solvers |= warm_started(folder, family, options.peers) if options.peers else {}
+        solvers |= warm_started(folder, family, options.from_mean) if options.peers else {}
         members = family.objectives(options.split)
         results = {
             solver: curves(folder / options.split / solver, family, solve, members)
@@ -145,6 +145,7 @@ if __name__ == "__main__":
         "family", ["fertility", "drone", "binary"], list(FAMILIES), "The families."
     )
     flags.DEFINE_enum("split", "test", ["validation", "test"], "The members to compare on.")
-    flags.DEFINE_list("peers", [_DEFAULT, "cobyqa"], "The solvers to start from the mean.")
+    flags.DEFINE_bool("peers", True, "Whether to run the solvers that start from the mean.")
+    flags.DEFINE_list("from_mean", [_DEFAULT, "cobyqa", "cma"], "Those solvers.")
     flags.DEFINE_string("workdir", "runs/families", "Keeps the weights and each run.")
     app.run(main)
