@@ -30,6 +30,11 @@ class Needs:
         "centred": the same, with the start at 0. "unscaled": the variables or their logarithms,
         since it finds their scales. "raw": the variables themselves, whose scales it has learned.
       takes_residuals: with the option `num_residuals`, `tell` takes a row of them for each point.
+      takes_constraints: with the option `is_equality`, `tell` takes an `Outcome`, whose
+        `constraints` and `equalities` together have a row of that many for each point.
+      takes_grid: it keeps to the option `grid`.
+      takes_points: `tell(state, values, points=points)` takes any number of any points, and `ask`
+        may be called again while others wait for their values.
       radius: it attacks within a given radius, and cannot seek the least distortion.
       takes_gradients: it can use a surrogate. If there is one, its state holds a `GradientRequest`
         as `request` after each `ask`, and `tell` takes a pair of the margins and that gradient.
@@ -39,6 +44,9 @@ class Needs:
     values: Literal["finite", "differences", "ratios", "exact"] = "finite"
     variables: Literal["scaled", "centred", "unscaled", "raw"] = "scaled"
     takes_residuals: bool = False
+    takes_constraints: bool = False
+    takes_grid: bool = False
+    takes_points: bool = False
     radius: bool = False
     takes_gradients: bool = False
 

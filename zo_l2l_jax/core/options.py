@@ -14,6 +14,7 @@ from flax import struct
 from zo_l2l_jax.core.bounds import read_bounds
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.forms import lists_as_arrays, spread_over, whole_number
+from zo_l2l_jax.core.grid import Grid
 from zo_l2l_jax.core.losses import Loss, read_loss
 from zo_l2l_jax.core.norms import NORMS, Norm, norm_named
 from zo_l2l_jax.core.threat import Threat, grid_spacing
@@ -80,6 +81,10 @@ class Options:
       jacobian: what their Jacobian is expected to be at the start. All zeros say nothing.
       loss: the name of the loss of each residual, as in SciPy.
       f_scale: the size from which a robust loss treats a residual as an outlier.
+      is_equality: for each constraint that `tell` takes, whether it must be 0 or at most 0.
+      constraint_tol: by how much a feasible point may miss each of them.
+      grid: which variables are whole numbers. Their bounds must be such too.
+      has_guess: False if `x0` is no guess at the solution, but only the middle of the bounds.
       norm: measures an attack's distortion.
       epsilon: the most distortion that counts as a success.
       levels: how many evenly spaced values a query may take, or 0 for any.
@@ -96,6 +101,10 @@ class Options:
     jacobian: Any = _option()
     loss: str | None = _option(read_loss, static=True)
     f_scale: Any = _option(_positive)
+    is_equality: Any = struct.field(default=None, kw_only=True)
+    constraint_tol: Any = struct.field(default=None, kw_only=True, metadata={"read": _number})
+    grid: Grid | None = struct.field(default=None, kw_only=True)
+    has_guess: Any = struct.field(default=None, kw_only=True)
     norm: Norm | None = _option(lambda _, name: norm_named(name))
     epsilon: Any = _option(_number)
     levels: int | None = _option(functools.partial(whole_number, least=2), static=True)
