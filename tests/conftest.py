@@ -1,14 +1,62 @@
+"""Settings that make the tests quick. The tests are small, so compiling takes most of their time.
+
+Workers and subprocesses inherit the environment. Set XLA_FLAGS to compile as a user would, and
+JAX_COMPILATION_CACHE_DIR to keep compiled programs from one run to the next.
+"""
+
+import gc
 import os
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
-# The tests are small, so compiling takes most of their time. Set XLA_FLAGS to test at full speed.
-_QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-if version("jaxlib").startswith("0.10."):
-    _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
+if "XLA_FLAGS" not in os.environ:
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false"
+        if version("jaxlib").startswith("0.10.")
+        else "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
+    )
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _programs = tempfile.TemporaryDirectory(prefix="compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _programs.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# Each worker has one core, and idle BLAS threads would spin on the other's.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Tracing makes millions of objects that live long, which the collector would visit again and again.
+gc.set_threshold(100_000, 20, 100)
+
+# These start first, so that no worker is left with a long file when the others have finished.
+_SLOW_FILES = (
+    "test_contract.py",
+    "_example.py",
+    "test_package.py",
+    "test_specializing.py",
+    "test_batch_runs.py",
+    "test_stored_runs.py",
+    "test_victims.py",
+)
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would start with the files of most tests.
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.path.name.endswith(_SLOW_FILES))
+
+
+@pytest.fixture
+def optimized():
+    """Compiles to fast code, for a test that runs its programs for longer than it compiles them."""
+    import jax  # Only now, since it reads the environment when it is imported.
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="session")

@@ -112,12 +112,7 @@ def test_three_devices_give_the_single_device_result(tmp_path):
     )
     subprocess.run(
         [sys.executable, "-c", script, tmp_path / "images.npy"],
-        env={
-            **os.environ,
-            "JAX_NUM_CPU_DEVICES": "3",
-            "JAX_PLATFORMS": "cpu",
-            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-        },
+        env={**os.environ, "JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"},
         cwd=Path(__file__).parents[2],
         check=True,
     )

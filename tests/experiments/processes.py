@@ -14,15 +14,15 @@ TINY = [
     "--config.binary.num_examples=50",
     "--config.num_steps=20",
 ]
+AS_FOR_A_USER = {"XLA_FLAGS": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
 
 
-def start(program, workdir, *flags, num_devices=1, **options):
+def start(program, workdir, *flags, num_devices=1, settings=None):
     command = [sys.executable, "-m", f"experiments.{program}", f"--workdir={workdir}", *flags]
-    # Programs compile as they do for a user, into their cache.
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(num_devices), "XLA_FLAGS": ""}
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(num_devices), **(settings or {})}
     environment["JAX_LOCAL_DEVICE_IDS"] = "0"  # So that JAX looks for no cluster.
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, cwd=ROOT, env=environment, **pipes, **options)
+    return subprocess.Popen(command, cwd=ROOT, env=environment, **pipes)
 
 
 def finish(process, code=0):

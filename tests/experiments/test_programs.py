@@ -17,7 +17,7 @@ from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.trajectory import rollouts
 from zo_l2l_jax.victims import load_victim
 
-from .processes import finish, results, start
+from .processes import AS_FOR_A_USER, finish, results, start
 
 SMALL = {"num_images": "2", "num_trials": "1", "num_steps": "4"}
 SHORT_ABLATION = """
@@ -38,7 +38,7 @@ def run(main, path, spec, overrides):
 
 def test_the_main_command(tmp_path):
     flags = ["--config=configs/mnist.py", "--config.num_images=2", "--config.num_trials=1"]
-    assert "ZO-LSTM" in finish(start("attack", tmp_path, *flags))
+    assert "ZO-LSTM" in finish(start("attack", tmp_path, *flags, settings=AS_FOR_A_USER))
     written = results(tmp_path)
     assert written["data_source"] == "embedded"
     learned = written["optimizers"]["zo_lstm"]

@@ -4,6 +4,7 @@ Each group of commands gets a forked copy of a process that has imported the hea
 """
 
 import contextlib
+import gc
 import importlib
 import io
 import json
@@ -56,6 +57,7 @@ def _run(module, *arguments):
 
 
 def _serve(folder):
+    gc.set_threshold(100_000, 20, 100)  # As in conftest.py.
     for name in _HEAVY:
         importlib.import_module(name)
     importlib.import_module("absl.app").define_help_flags()

@@ -10,7 +10,9 @@ from unittest import mock
 import jax
 import pytest
 
+from tests.experiments.processes import AS_FOR_A_USER
 from zo_l2l_jax import InputError
+from zo_l2l_jax.core.files import cache_folder
 from zo_l2l_jax.runtime import devices, stopping
 
 ROOT, ENVIRONMENT = Path(__file__).parents[2], dict(os.environ)
@@ -39,15 +41,21 @@ def test_gpu_memory_is_taken_on_demand_unless_the_user_chose(chosen, expected):
     assert os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == expected
 
 
+def test_compiled_programs_are_kept_in_the_cache_folder():
+    devices.configure_jax()
+    jax.config.update.assert_any_call("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
+
+
 def test_a_sum_over_a_product_is_right_under_the_programs_settings():
     program = """
+from zo_l2l_jax.core.files import cache_folder
 from zo_l2l_jax.runtime import devices
 devices.configure_jax()
 import jax, jax.numpy as jnp
 product = lambda a: jnp.einsum("sc,tck->stk", a, jnp.ones((64, 196, 32)))
 print(jax.jit(lambda a: jnp.sum(product(a) ** 2, axis=1))(jnp.ones((12, 196))).max())
 """
-    environment = ENVIRONMENT | {"XLA_FLAGS": "", "JAX_COMPILATION_CACHE_DIR": ""}
+    environment = ENVIRONMENT | AS_FOR_A_USER | {"JAX_COMPILATION_CACHE_DIR": ""}
     output = subprocess.check_output([sys.executable, "-c", program], env=environment, cwd=ROOT)
     assert float(output) == 64 * 196**2
 

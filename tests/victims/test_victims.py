@@ -53,6 +53,6 @@ def test_a_wrong_shape_is_named():
         ("cifar10", "cifar10", "cifar-10-batches-bin", 0.827),
     ],
 )
-def test_shipped_accuracy(shared, victim, name, folder, floor):
+def test_shipped_accuracy(shared, optimized, victim, name, folder, floor):
     test = load_dataset(name, "test", folder=shared / "data" / folder)
     assert np.mean(predicted_labels(load_victim(victim), test.images) == test.labels) >= floor
