@@ -8,7 +8,6 @@ import numpy as np
 
 import zo_l2l_jax as zo
 from benchmarks.minimize.peers import Solver
-from benchmarks.minimize.s2mpj_problems import Problem
 from zo_l2l_jax.minimization.choice import default_name
 from zo_l2l_jax.optimizers.minimize.general.network import init_params
 from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
@@ -23,7 +22,7 @@ def untrained(name: str) -> zo.Optimizer:
     return general_optimizer(init_params(jax.random.key(0)))
 
 
-def _minimize(problem: Problem, budget: int, seed: int, *, is_trained: bool) -> np.ndarray:
+def _minimize(problem: Any, budget: int, seed: int, *, is_trained: bool) -> np.ndarray:
     optimizer = None if is_trained else untrained(default_name(len(problem.x0), budget))
     options: dict[str, Any] = {
         "bounds": (problem.lower, problem.upper),

@@ -6,6 +6,7 @@ could still gain, and the evolution strategies start again when they stop. None 
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,55 @@ import scipy.optimize
 from benchmarks.minimize.s2mpj_problems import Problem
 
 # Takes the problem, the budget and a seed. Returns the point that it recommends.
-Solver = Callable[[Problem, int, int], np.ndarray | None]
+Solver = Callable[[Any, int, int], np.ndarray | None]
 
 _HUGE = 1e100  # Stands for NaN and infinity where a solver cannot take them.
+_GAIN = 1e-6  # A descent that lowers the best value by a smaller share has found nothing new.
+_WIDE = 1e3  # Bounds further apart than this say nothing of a variable's scale.
+_RESTART_RADIUS = 0.2  # A tenth of the scaled box, which is Py-BOBYQA's first radius.
 
 
 class BudgetSpent(Exception):
     """Raised by an objective that is asked once too often."""
+
+
+def restarted(descend: Callable[..., Any], rank: Callable[[Any], Any] = float) -> Solver:
+    """Repeats `descend(problem, budget, is_first)` until the objective raises `BudgetSpent`.
+
+    A descent that gained may have stalled, so the next starts from the best point. Otherwise it
+    starts at random: anywhere between two bounds, and elsewhere around the best point. `rank`
+    turns an answer into one number or several, by which the answers are ordered.
+    """
+
+    def solver(problem: Any, budget: int, seed: int) -> None:
+        rng, width = np.random.default_rng(seed), problem.upper - problem.lower
+        best, best_x = (np.inf, np.inf), problem.x0
+
+        def fun(x: np.ndarray) -> Any:
+            nonlocal best, best_x
+            answer = problem.fun(x)
+            if (found := tuple(np.resize(rank(answer), 2))) < best:
+                best, best_x = found, np.clip(x, problem.lower, problem.upper)
+            return answer
+
+        start = problem.x0
+        for count in itertools.count():
+            before = best
+            descend(problem._replace(fun=fun, x0=start), budget, count == 0)
+            start = best_x
+            if np.allclose(best, before, rtol=_GAIN, atol=_GAIN**2):
+                near = best_x + np.maximum(np.abs(best_x), 1) * rng.normal(size=len(width))
+                anywhere = problem.lower + width * rng.uniform(size=len(width))
+                start = np.where(width < _WIDE, anywhere, near).clip(problem.lower, problem.upper)
+
+    return solver
+
+
+def cobyqa_options(problem: Any, budget: int, is_first: bool) -> dict[str, Any]:
+    """In a scaled box the default radius moves any start to a bound or to the middle."""
+    is_scaled = np.isfinite([problem.lower, problem.upper]).all()
+    radius = _RESTART_RADIUS if is_scaled and not is_first else 1.0
+    return {"maxfev": budget, "initial_tr_radius": radius, "final_tr_radius": 1e-8}
 
 
 def _finite(problem: Problem) -> Callable[[np.ndarray], float]:
@@ -74,7 +117,7 @@ def _cma(
         "tolfun": 1e-15,
         "tolx": 1e-13,
     }
-    options |= {"CMA_stds": np.minimum(width / 4, np.where(width < 1e3, np.inf, 1))}
+    options |= {"CMA_stds": np.minimum(width / 4, np.where(width < _WIDE, np.inf, 1))}
     options["CMA_diagonal"] = diagonal
     if np.isfinite([problem.lower, problem.upper]).any():
         options["bounds"] = [problem.lower, problem.upper]

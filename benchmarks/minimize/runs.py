@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.minimize.constrained_problems import FEASIBILITY, ConstrainedProblem, violation
 from benchmarks.minimize.peers import BudgetSpent, Solver
 from benchmarks.minimize.s2mpj_problems import Problem
 from zo_l2l_jax.core.files import write_atomically
+from zo_l2l_jax.core.outcome import Outcome
 
 FORMAT_VERSION = 1
 LABELS = {
@@ -21,6 +23,9 @@ LABELS = {
     "ours_untrained": "zo.minimize without networks",
     "cobyqa": "COBYQA",
     "bobyqa": "BOBYQA",
+    "cobyla": "COBYLA",
+    "nlopt_cobyla": "COBYLA of NLopt",
+    "slsqp": "SLSQP",
     "lbfgsb": "L-BFGS-B",
     "nelder_mead": "Nelder-Mead",
     "cma": "CMA-ES",
@@ -69,6 +74,33 @@ def run(solver: Solver, problem: Problem, budget: int, seed: int, noise: float =
     }
 
 
+def run_constrained(solver: Solver, problem: ConstrainedProblem, budget: int, seed: int) -> Run:
+    """Charges once for each distinct point, and ends as soon as nothing is left to gain.
+
+    Returns:
+      What `run` does, with the values of infeasible points taken as infinite, and `start_value`,
+      which is the objective at the start, feasible or not.
+    """
+    outcomes: dict[bytes, Outcome] = {}
+
+    def feasible_value(x: np.ndarray) -> float:
+        outcome = outcomes[x.tobytes()] = problem.fun(x)
+        return outcome.value if violation(outcome) <= FEASIBILITY else np.inf
+
+    def solve(counted: Problem, budget: int, seed: int) -> None:
+        def fun(x: np.ndarray) -> Outcome:
+            x = np.clip(np.asarray(x, float), problem.lower, problem.upper)
+            is_new = x.tobytes() not in outcomes
+            if is_new and counted.fun(x) < np.inf and not problem.has_objective:
+                raise BudgetSpent
+            return outcomes[x.tobytes()]
+
+        solver(problem._replace(fun=fun), budget, seed)
+
+    record = run(solve, Problem(feasible_value, *problem[1:4]), budget, seed)
+    return record | {"start_value": problem.fun(problem.x0).value}
+
+
 def seed_of(name: str) -> int:
     return zlib.crc32(name.encode()) // 2 % 100_000
 
@@ -78,3 +110,8 @@ def kept(path: Path, make: Callable[[], Run]) -> Run:
     if not path.exists():
         write_atomically(path, json.dumps(make()).encode())
     return json.loads(path.read_bytes())
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)

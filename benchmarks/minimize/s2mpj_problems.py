@@ -32,13 +32,34 @@ class Problem(NamedTuple):
     upper: np.ndarray
 
 
-def names(split: str) -> list[str]:
-    """The problems of one half. The parity of its name's checksum puts a problem in its half."""
-    table = importlib.resources.files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv"
-    rows = csv.DictReader(table.read_text().splitlines())
-    chosen = (r["problem_name"] for r in rows if r["ptype"] in "ub" and 2 <= int(r["dim"]) <= 50)
-    half = (name for name in chosen if SPLITS[zlib.crc32(name.encode()) % 2] == split)
-    return [name for name in half if name not in _TOO_SLOW.split()]
+@functools.cache
+def table() -> dict[str, dict[str, str]]:
+    """What `optiprofiler` lists about each problem."""
+    path = importlib.resources.files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv"
+    return {row["problem_name"]: row for row in csv.DictReader(path.read_text().splitlines())}
+
+
+def dimension(name: str) -> int:
+    """The number of variables, counting fixed ones, without loading the problem."""
+    return int(table()[name]["dim"])
+
+
+def catalogue(split: str, kinds: str, max_dimension: int) -> dict[str, dict[str, str]]:
+    """The rows of one half. The parity of its name's checksum puts a problem in its half.
+
+    `kinds` has letters for constraints: u for none, b for bounds, l for linear, n for nonlinear.
+    """
+    return {
+        name: row
+        for name, row in table().items()
+        if row["ptype"] in kinds
+        and 2 <= dimension(name) <= max_dimension
+        and SPLITS[zlib.crc32(name.encode()) % 2] == split
+    }
+
+
+def names(split: str, max_dimension: int = 50) -> list[str]:
+    return [name for name in catalogue(split, "ub", max_dimension) if name not in _TOO_SLOW.split()]
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Turns an S2MPJ objective into plain arithmetic, which evaluates about 100 times faster.
+"""Turns an S2MPJ problem into plain arithmetic, which evaluates about 100 times faster.
 
 S2MPJ interprets a problem's groups and elements anew at every point. Here they are run once
 on symbols, and the operations are recorded as the lines of a Python function.
@@ -6,7 +6,6 @@ on symbols, and the operations are recorded as the lines of a Python function.
 
 import functools
 import math
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -42,9 +41,9 @@ for _name, _sign in _OPERATORS.items():
     _record(f"__{_name}__", f"{{0}} {_sign} {{1}}")
     _record(f"__r{_name}__", f"{{1}} {_sign} {{0}}")
 for _name, _function in _FUNCTIONS.items():
-    _record(_name, f"{_function}({{0}})")
-_record("__pow__", "pow({0}, {1})")
-_record("__rpow__", "pow({1}, {0})")
+    _record(_name, f"library.{_function}({{0}})")
+_record("__pow__", "library.pow({0}, {1})")
+_record("__rpow__", "library.pow({1}, {0})")
 _record("__neg__", "-{0}")
 
 
@@ -58,13 +57,15 @@ def _entry(problem: Any, table: str, index: int, default: Any) -> Any:
 
 
 def _product(matrix: Any, row: int, x: np.ndarray) -> Any:
-    entries = matrix.tocsr()[[row]].tocoo()
-    return sum(float(a) * x[j] for j, a in zip(entries.col, entries.data, strict=True))
+    rows = matrix.tocsr()
+    return sum(float(rows.data[k]) * x[rows.indices[k]] for k in range(*rows.indptr[row : row + 2]))
 
 
-def _groups(problem: Any, x: np.ndarray) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
+def _groups(
+    problem: Any, x: np.ndarray, table: str = "objgrps"
+) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
     """Each group's sum of a linear term and weighted elements, and its scaled function of that."""
-    for group in map(int, getattr(problem, "objgrps", ())):
+    for group in map(int, getattr(problem, table, ())):
         value = -float(_scalar(_entry(problem, "gconst", group, 0.0)))
         if hasattr(problem, "A") and group < problem.A.shape[0]:
             value += _product(problem.A, group, x)
@@ -96,28 +97,50 @@ def _residuals(problem: Any, x: np.ndarray) -> list[Any]:
     return [value * abs(function(1.0)) ** 0.5 for value, function in _groups(problem, x)]
 
 
+def _objective_and_constraints(problem: Any, x: np.ndarray) -> list[Any]:
+    rows = [function(value) for value, function in _groups(problem, x, "congrps")]
+    outputs = [*_objective(problem, x), *rows]
+    return [each if isinstance(each, _Symbol) else each + 0 * x[0] for each in outputs]
+
+
+def _module(name: str) -> Any:
+    from optiprofiler.problem_libs.s2mpj.s2mpj_tools import _import_native_problem
+
+    return _import_native_problem(name)
+
+
+def native(name: str) -> Any:
+    """A problem as S2MPJ's own object."""
+    return getattr(_module(name), name)()
+
+
 def _recorded(name: str, outputs: Callable[..., list[Any]], size: int) -> Callable[..., Any] | None:
-    """`outputs` of a loaded problem as a function of a list, or None if the problem branches."""
-    module = next(m for key, m in sys.modules.items() if key.endswith(f"_problem_{name}"))
-    problem = getattr(module, name)()
+    """`outputs` of a problem as a function of a list, or None if the problem branches.
+
+    The function's second argument is where it finds `exp` and the like, by default `math`.
+    """
+    problem = native(name)
     problem.getglobs()
     lines: list[str] = []
     symbols = np.array([_Symbol(lines, f"x[{index}]") for index in range(size)])
     zeros = np.zeros
     of_symbols = mock.patch("numpy.zeros", lambda shape, dtype=object: zeros(shape, dtype))
     try:
-        with of_symbols, mock.patch.object(module, "to_scalar", _scalar):
+        with of_symbols, mock.patch.object(_module(name), "to_scalar", _scalar):
             lines.append(f"return [{', '.join(each.name for each in outputs(problem, symbols))}]")
     except (TypeError, AttributeError):
         return None
-    scope = dict(vars(math))
-    exec("\n ".join(["def recorded(x):", *lines]), scope)
+    scope = dict(vars(math), math=math)
+    exec("\n ".join(["def recorded(x, library=math):", *lines]), scope)
     return scope["recorded"]
 
 
+def _checkpoints(x0: np.ndarray) -> np.ndarray:
+    return x0 + np.random.default_rng(0).normal(size=(3, len(x0))) * [[0], [0.01], [1]]
+
+
 def _agrees(first: Objective, second: Objective, x0: np.ndarray) -> bool:
-    checks = x0 + np.random.default_rng(0).normal(size=(3, len(x0))) * [[0], [0.01], [1]]
-    ours, theirs = [[function(x) for x in checks] for function in (first, second)]
+    ours, theirs = [[function(x) for x in _checkpoints(x0)] for function in (first, second)]
     return np.allclose(ours, theirs, rtol=1e-9, atol=0, equal_nan=True)
 
 
@@ -148,3 +171,28 @@ def as_residuals(name: str, original: Objective, x0: np.ndarray) -> Callable[...
             return failure
 
     return residuals if _agrees(lambda x: np.sum(residuals(x) ** 2), original, x0) else None
+
+
+def with_constraints(name: str, problem: Any, x0: np.ndarray) -> Callable[..., np.ndarray]:
+    """The objective followed by the constraints, recorded unless that fails or differs."""
+    has_objective = len(getattr(problem, "objgrps", ())) or hasattr(problem, "H")
+
+    def original(x: np.ndarray) -> np.ndarray:
+        try:
+            return np.append(problem.fx(x) if has_objective else 0.0, problem.cx(x))
+        except (ArithmeticError, ValueError):
+            return np.full(1 + problem.m, np.nan)
+
+    if (recorded := _recorded(name, _objective_and_constraints, len(x0))) is None:
+        return original
+
+    def outputs(x: np.ndarray) -> np.ndarray:
+        try:
+            return np.array(recorded(x.tolist()))
+        except (ArithmeticError, ValueError):
+            return np.array(recorded(x, np))
+
+    with np.errstate(all="ignore"):
+        ours, theirs = [[function(x) for x in _checkpoints(x0)] for function in (outputs, original)]
+    # A constraint that is met is a difference of equal terms, so it agrees only to their rounding.
+    return outputs if np.allclose(ours, theirs, rtol=1e-9, atol=1e-9, equal_nan=True) else original
