@@ -1,11 +1,7 @@
 """The compiled attack."""
 
 import functools
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +20,7 @@ from tests.attacks.models import (
     logits,
     run,
 )
+from tests.release.forking import Process
 from zo_l2l_jax.attacks.search.job import AttackJob
 from zo_l2l_jax.attacks.search.problem import Problem
 from zo_l2l_jax.attacks.search.runners import search_all
@@ -110,12 +107,7 @@ def test_three_devices_give_the_single_device_result(tmp_path):
         "assert_devices_never_wait_for_each_other()\n"
         "numpy.save(sys.argv[1], result.images[:4])"
     )
-    subprocess.run(
-        [sys.executable, "-c", script, tmp_path / "images.npy"],
-        env={**os.environ, "JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"},
-        cwd=Path(__file__).parents[2],
-        check=True,
-    )
+    Process("-c", script, tmp_path / "images.npy", num_devices=3).finish()
     np.testing.assert_array_equal(np.load(tmp_path / "images.npy"), host_attack().images)
 
 

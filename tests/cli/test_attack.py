@@ -1,8 +1,6 @@
 """`zo-l2l attack --model`, from files to files."""
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +12,10 @@ import zo_l2l_jax as zo
 from tests.attacks.models import ADAM, IMAGES, LABELS, PIXELS, WEIGHTS, logits, write_onnx
 from tests.cli.running import attack, inputs_for
 from tests.models.onnx_files import write_graph
+from tests.release.forking import Process
 from zo_l2l_jax import InputError
 from zo_l2l_jax.cli.images import source
 from zo_l2l_jax.models.onnx import OnnxModel
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(autouse=True)
@@ -236,8 +233,7 @@ def test_bad_input_names_the_flag_and_writes_nothing(arrays, arguments, message)
 
 
 def test_program_reports_an_error_in_one_line(tmp_path):
-    command = [sys.executable, "-m", "experiments.attack_model", f"--model={tmp_path}/m.onnx"]
-    done = subprocess.run([*command, "--images=nowhere"], cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 1
-    assert done.stderr.splitlines()[-1].startswith("error: --images is nowhere")
-    assert "Traceback" not in done.stderr
+    flags = [f"--model={tmp_path}/m.onnx", "--images=nowhere"]
+    output = Process("-m", "experiments.attack_model", *flags).finish(1)
+    assert output.splitlines()[-1].startswith("error: --images is nowhere")
+    assert "Traceback" not in output

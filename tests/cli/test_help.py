@@ -1,7 +1,5 @@
 """Every way to ask for help."""
 
-from pathlib import Path
-
 from tests.release.commands import run_groups
 
 OF_A_MODEL = ["--model:", "--images:", "--table:", "--epsilon:", "--workdir:", "--config=mnist"]
@@ -19,8 +17,6 @@ EXPECTED = {
 
 def test_help_lists_the_flags_and_exits_with_0():
     groups = [[["experiments.cli", *command.split()]] for command in EXPECTED]
-    for command, [outcome] in zip(
-        EXPECTED, run_groups(Path(__file__).parents[2], groups), strict=True
-    ):
+    for command, [outcome] in zip(EXPECTED, run_groups(groups), strict=True):
         assert outcome.code == 0, (command, outcome.output)
         assert all(text in outcome.output for text in EXPECTED[command]), (command, outcome.output)

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from zo_l2l_jax.pretrained.format import load_weights
 
-from .processes import TINY, finish, results, start, wait_for
+from .processes import TINY, finish_all, results, start
 
 # Neither 7 data sets nor a batch of 3 divides among 4 devices.
 EVALUATION = [
@@ -49,7 +49,7 @@ def unbroken(request, tmp_path_factory):
     """A program, and what it gives on one device when left alone."""
     flags, outcome, _ = PROGRAMS[request.param]
     workdir = tmp_path_factory.mktemp(request.param)
-    finish(start(request.param, workdir, *flags))
+    start(request.param, workdir, *flags).finish()
     return request.param, outcome(workdir)
 
 
@@ -57,9 +57,9 @@ def test_signals_lose_nothing(unbroken, tmp_path):
     program, expected = unbroken
     flags, outcome, progress = PROGRAMS[program]
     process = start(program, tmp_path, *flags)
-    wait_for(process, tmp_path, progress)
-    process.kill()
-    finish(process, -signal.SIGKILL)
+    process.wait_until(lambda: any(tmp_path.glob(progress)))
+    process.send_signal(signal.SIGKILL)
+    process.finish(-signal.SIGKILL)
 
     saved = set(tmp_path.glob(progress))
     for event_file in tmp_path.glob("tensorboard/*/*"):
@@ -67,16 +67,15 @@ def test_signals_lose_nothing(unbroken, tmp_path):
     process = start(program, tmp_path, *flags)
     # Each is a sign that the second process is inside its loop.
     if program == "train":
-        wait_for(process, tmp_path, "tensorboard/*/*")
+        process.wait_until(lambda: any(tmp_path.glob("tensorboard/*/*")))
     else:
-        while set(tmp_path.glob(progress)) == saved:
-            assert process.poll() is None
-    process.terminate()
-    assert "Stopped" in finish(process, 143)
+        process.wait_until(lambda: set(tmp_path.glob(progress)) != saved)
+    process.send_signal(signal.SIGTERM)
+    assert "Stopped" in process.finish(143)
     assert len(list(tmp_path.glob(progress.replace("/1", "/*")))) > len(saved)
     assert not (tmp_path / "results.json").exists()
 
-    finish(start(program, tmp_path, *flags))
+    start(program, tmp_path, *flags).finish()
     np.testing.assert_array_equal(outcome(tmp_path), expected)
 
 
@@ -89,11 +88,7 @@ def test_two_hosts_of_two_devices_match_one_device(unbroken, tmp_path):
     processes = [
         start(program, tmp_path, *flags, f"--process_id={i}", num_devices=2) for i in (0, 1)
     ]
-    try:
-        outputs = [finish(process) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
+    outputs = finish_all(processes)
     assert ["Wrote" in output for output in outputs] == [True, False]
     assert len(results(tmp_path)["devices"]) == 4
     np.testing.assert_allclose(
@@ -115,11 +110,7 @@ def test_one_hosts_refusal_ends_both_with_a_line(tmp_path, refusing):
     if refusing == 0:
         (tmp_path / "results.json").write_text("{}")
     processes = start_two_hosts(tmp_path, [], ["--config.weights.zo_lstm=absent"] * refusing)
-    try:
-        outputs = [finish(process, 1) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
+    outputs = finish_all(processes, 1)
     assert ["another run's results", "'absent' is neither"][refusing] in outputs[refusing]
     assert f"error: Process {refusing} ended the run" in outputs[1 - refusing]
     assert "Traceback" not in "".join(outputs)
@@ -128,10 +119,8 @@ def test_one_hosts_refusal_ends_both_with_a_line(tmp_path, refusing):
 def test_an_early_sigterm_to_one_host_stops_both(tmp_path):
     processes = start_two_hosts(tmp_path, [], [])
     try:
-        wait_for(processes[0], tmp_path, "run.json")  # The data is not loaded yet.
-        processes[0].terminate()
-        assert all("Stopped" in finish(process, 143) for process in processes)
+        processes[0].wait_until((tmp_path / "run.json").exists)  # The data is not loaded yet.
     finally:
-        for process in processes:
-            process.kill()
+        processes[0].send_signal(signal.SIGTERM)
+    assert all("Stopped" in output for output in finish_all(processes, 143))
     assert not (tmp_path / "results.json").exists()

@@ -1,5 +1,9 @@
 """Every program and figure, end to end at a tiny size."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from experiments.evaluation.metrics import summarize
 from experiments.evaluation.problems import load_problems
 from experiments.evaluation.runs import Runs, evaluate
 from experiments.runtime.config import load_config
+from tests.release.forking import ROOT
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data import Dataset, embedded
 from zo_l2l_jax.runtime.program import run_in
@@ -17,7 +22,7 @@ from zo_l2l_jax.runtime.workdir import Workdir
 from zo_l2l_jax.tasks.trajectory import rollouts
 from zo_l2l_jax.victims import load_victim
 
-from .processes import AS_FOR_A_USER, finish, results, start
+from .processes import AS_FOR_A_USER, results, start
 
 SMALL = {"num_images": "2", "num_trials": "1", "num_steps": "4"}
 SHORT_ABLATION = """
@@ -38,7 +43,8 @@ def run(main, path, spec, overrides):
 
 def test_the_main_command(tmp_path):
     flags = ["--config=configs/mnist.py", "--config.num_images=2", "--config.num_trials=1"]
-    assert "ZO-LSTM" in finish(start("attack", tmp_path, *flags, settings=AS_FOR_A_USER))
+    command = [sys.executable, "-m", "experiments.attack", f"--workdir={tmp_path}", *flags]
+    assert b"ZO-LSTM" in subprocess.check_output(command, cwd=ROOT, env=os.environ | AS_FOR_A_USER)
     written = results(tmp_path)
     assert written["data_source"] == "embedded"
     learned = written["optimizers"]["zo_lstm"]
@@ -50,7 +56,7 @@ def test_the_main_command(tmp_path):
 
 
 def test_a_mistake_gets_one_line(tmp_path):
-    output = finish(start("attack", tmp_path, "--config=mnist", "--config.victim=cifar10"), 1)
+    output = start("attack", tmp_path, "--config=mnist", "--config.victim=cifar10").finish(1)
     assert output.startswith("error: The victim takes images of shape (32, 32, 3)")
     assert output.count("\n") == 1
 

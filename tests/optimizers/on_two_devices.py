@@ -3,7 +3,6 @@
 The number of devices is fixed when JAX starts, so `test_contract.py` runs this as a program.
 """
 
-import gc
 import json
 import re
 import sys
@@ -123,7 +122,6 @@ def _failure(check, *arguments):
 
 
 if __name__ == "__main__":
-    gc.set_threshold(100_000, 20, 100)  # As in conftest.py.
     jax.config.update("jax_num_cpu_devices", 2)
     chosen = [name for name in CHECKS if re.search("|".join(sys.argv[1:]), name)]
     print(json.dumps({name: _failure(*CHECKS[name]) for name in chosen}))

@@ -4,9 +4,6 @@ import functools
 import json
 import pickle
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +13,7 @@ import pytest
 import zo_l2l_jax as zo
 from tests.optimizers.families import ATTACKERS, FAMILIES, MINIMIZERS, SIZE, run
 from tests.optimizers.on_two_devices import CHECKS
+from tests.release.forking import Process
 from zo_l2l_jax.core.leaves import to_numpy
 
 KEY = jax.random.key(0)
@@ -131,8 +129,8 @@ def test_no_first_point_crosses_a_bound(name):
 
 @pytest.fixture(scope="module")
 def failures_on_two_devices():
-    command = [sys.executable, "-m", "tests.optimizers.on_two_devices"]
-    return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2], timeout=900))
+    output = Process("-m", "tests.optimizers.on_two_devices", num_devices=2).finish()
+    return json.loads(output.splitlines()[-1])
 
 
 @pytest.mark.parametrize("check", CHECKS)

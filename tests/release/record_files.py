@@ -5,7 +5,6 @@ PYTHONPATH=.:NEW/tests python -m release.record_files
 
 import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 from PIL import Image
@@ -78,7 +77,7 @@ def write_specialized_weights(name):
 def write_runs():
     runs.write_digits(FILES / "digits")
     groups = [[[*runs.RUNS[name], f"--workdir={name}"]] for name in RELEASE.runs]
-    for [outcome] in run_groups(Path.cwd(), groups, FILES):
+    for [outcome] in run_groups(groups, FILES):
         assert outcome.code == 0, outcome.output
     for folder in (FILES / "digits", *FILES.glob("*/tensorboard")):
         shutil.rmtree(folder)

@@ -6,7 +6,6 @@ PYTHONPATH=.:NEW/tests python -m release.record_interface
 import inspect
 import json
 import os
-from pathlib import Path
 
 from flax import traverse_util
 
@@ -57,7 +56,7 @@ def record_names():
 
 def record_flags():
     groups = [[[*command.split(), "--helpxml"]] for command in RELEASE.commands]
-    for command, [outcome] in zip(RELEASE.commands, run_groups(Path.cwd(), groups), strict=True):
+    for command, [outcome] in zip(RELEASE.commands, run_groups(groups), strict=True):
         yield command, interface.flags(outcome.output)
 
 

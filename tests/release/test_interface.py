@@ -98,7 +98,7 @@ def outcomes(tmp_path_factory):
     specs, commands = cases(_specs), sorted({name for _, name in cases(lambda each: each.commands)})
     configs = [_config_command(*case, tmp_path_factory.mktemp("run")) for case in specs]
     helps = [[[*command.split(), "--helpxml"]] for command in commands]
-    of_configs, *of_helps = run_groups(ROOT, [configs, *helps])
+    of_configs, *of_helps = run_groups([configs, *helps])
     found = [*of_configs, *(each for [each] in of_helps)]
     return dict(zip([*specs, *commands], found, strict=True))
 

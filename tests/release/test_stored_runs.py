@@ -14,7 +14,6 @@ from .commands import run_groups
 from .releases import RELEASES, cases
 from .runs import RUNS, write_digits
 
-ROOT = Path(__file__).parents[2]
 STORED = {name: release.files / name for release, name in cases(lambda each: each.runs)}
 TRAINERS = {"train": "weights", "train_general": "general", "train_victim": "victim"}
 # The table that each attack on a user's model writes, and the inputs done when it was stopped.
@@ -78,7 +77,7 @@ def folder(tmp_path_factory):
     program, _, *fields = RUNS["figure"]
     groups.append([[program, "--config=copied_ablation.py:binary", *fields, "--workdir=figure"]])
 
-    for commands, outcomes in zip(groups, run_groups(ROOT, groups, folder), strict=True):
+    for commands, outcomes in zip(groups, run_groups(groups, folder), strict=True):
         assert "already holds this run" in outcomes[0].output, (commands[0], outcomes[0].output)
         for command, outcome in zip(commands, outcomes, strict=True):
             assert outcome.code == 0 and "damaged" not in outcome.output, (command, outcome.output)

@@ -29,7 +29,7 @@ def test_other_colons_are_allowed(path):
 def test_the_programs_refuse_a_url_with_one_line(tmp_path):
     commands = [["experiments.figure", "--config=binary"], ["benchmarks.attack_quality"]]
     groups = [[[*command, "--workdir=gs://bucket/run"]] for command in commands]
-    for [outcome] in run_groups(Path(__file__).parents[2], groups, tmp_path):
+    for [outcome] in run_groups(groups, tmp_path):
         assert outcome.code == 1
         assert outcome.output.startswith("error: gs://bucket/run is a URL")
     assert not list(tmp_path.iterdir())

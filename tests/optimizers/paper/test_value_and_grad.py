@@ -1,9 +1,5 @@
 """`zo.value_and_grad` against closed forms."""
 
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +7,7 @@ import pytest
 
 import zo_l2l_jax as zo
 from examples import train_without_gradients
+from tests.release.forking import Process
 
 KEY = jax.random.key(0)
 SLOPES = {"a": np.float32([[1, -2], [0, 3]]), "b": np.float32([[1, -2], [0.5, 0]])}
@@ -99,8 +96,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("d",))):
 
 
 def test_sharding_the_parameters_or_the_data_leaves_the_estimate_as_it_is():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    subprocess.run([sys.executable, "-c", SHARDED], check=True, env=environment, timeout=300)
+    Process("-c", SHARDED, num_devices=2).finish()
 
 
 @pytest.mark.parametrize(
