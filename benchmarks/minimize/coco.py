@@ -17,6 +17,7 @@ from absl import app, flags
 from tqdm import tqdm
 
 from benchmarks.minimize.coco_solvers import SOLVERS, Budgeted, best_value
+from benchmarks.minimize.runs import markdown
 from zo_l2l_jax.core.files import local_path, write_atomically
 from zo_l2l_jax.runtime.program import one_line_errors
 
@@ -92,9 +93,8 @@ def report(solvers: tuple[str, ...], cases: list[Case], values: np.ndarray) -> s
         subsets[name] = np.array([case.function in functions for case in cases])
 
     def table(title: str, columns: tuple[str, ...], rows: list[list[str]]) -> str:
-        lines = [[title, *columns], ["---"] * (1 + len(columns))]
-        lines += [[name, *row] for name, row in zip(subsets, rows, strict=True)]
-        return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+        lines = [[name, *row] for name, row in zip(subsets, rows, strict=True)]
+        return markdown([title, *columns], lines)
 
     def score(margin: np.ndarray) -> str:
         won, lost = np.sum(margin > _TIE), np.sum(margin < -_TIE)

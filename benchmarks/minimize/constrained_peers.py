@@ -13,7 +13,7 @@ from benchmarks.minimize.constrained_problems import (
     Linear,
     violation,
 )
-from benchmarks.minimize.peers import Solver, cobyqa_options, restarted
+from benchmarks.minimize.peers import Solver, cobyqa_options, is_boxed, restarted
 from zo_l2l_jax.core.outcome import Outcome
 
 _BARRIER = 1e30  # Stands for NaN and infinity, as it does inside COBYQA.
@@ -43,7 +43,7 @@ def _cobyqa(problem: ConstrainedProblem, budget: int, is_first: bool) -> None:
     """
     lower, upper, size = problem.lower, problem.upper, len(problem.x0)
     middle, half = np.zeros(size), np.ones(size)
-    if np.isfinite([lower, upper]).all():
+    if is_boxed(problem):
         middle, half = (upper + lower) / 2, (upper - lower) / 2
     outputs, points, known = _flat(problem), [], {}
 

@@ -1,7 +1,8 @@
 """Other libraries' minimizers, for problems with a start and bounds.
 
-Each keeps its own default first step. Its tolerances are tightened, so that none stops while it
-could still gain, and the evolution strategies start again when they stop. None is tuned further.
+Each keeps its own default first step, and scales a finite box if it can. Its tolerances are
+tightened, so that none stops while it could still gain, and each starts again when it does stop.
+None is tuned further.
 """
 
 import contextlib
@@ -28,12 +29,15 @@ class BudgetSpent(Exception):
     """Raised by an objective that is asked once too often."""
 
 
-def restarted(descend: Callable[..., Any], rank: Callable[[Any], Any] = float) -> Solver:
+def restarted(
+    descend: Callable[..., Any],
+    rank: Callable[[Any], tuple[float, float]] = lambda value: (0, value),
+) -> Solver:
     """Repeats `descend(problem, budget, is_first)` until the objective raises `BudgetSpent`.
 
     A descent that gained may have stalled, so the next starts from the best point. Otherwise it
     starts at random: anywhere between two bounds, and elsewhere around the best point. `rank`
-    turns an answer into one number or several, by which the answers are ordered.
+    gives an answer's violation and value, by which the answers are ordered.
     """
 
     def solver(problem: Any, budget: int, seed: int) -> None:
@@ -43,7 +47,7 @@ def restarted(descend: Callable[..., Any], rank: Callable[[Any], Any] = float) -
         def fun(x: np.ndarray) -> Any:
             nonlocal best, best_x
             answer = problem.fun(x)
-            if (found := tuple(np.resize(rank(answer), 2))) < best:
+            if (found := rank(answer)) < best:
                 best, best_x = found, np.clip(x, problem.lower, problem.upper)
             return answer
 
@@ -60,10 +64,13 @@ def restarted(descend: Callable[..., Any], rank: Callable[[Any], Any] = float) -
     return solver
 
 
+def is_boxed(problem: Any) -> bool:
+    return bool(np.isfinite([problem.lower, problem.upper]).all())
+
+
 def cobyqa_options(problem: Any, budget: int, is_first: bool) -> dict[str, Any]:
     """In a scaled box the default radius moves any start to a bound or to the middle."""
-    is_scaled = np.isfinite([problem.lower, problem.upper]).all()
-    radius = _RESTART_RADIUS if is_scaled and not is_first else 1.0
+    radius = _RESTART_RADIUS if is_boxed(problem) and not is_first else 1.0
     return {"maxfev": budget, "initial_tr_radius": radius, "final_tr_radius": 1e-8}
 
 
@@ -75,18 +82,18 @@ def _finite(problem: Problem) -> Callable[[np.ndarray], float]:
     return fun
 
 
-def _scipy(problem: Problem, budget: int, seed: int, *, method: str) -> np.ndarray:
+def _scipy(problem: Problem, budget: int, is_first: bool, *, method: str) -> None:
     options = {
-        "COBYQA": {"maxfev": budget, "final_tr_radius": 1e-8},
+        "COBYQA": cobyqa_options(problem, budget, is_first) | {"scale": True},
         "L-BFGS-B": {"maxfun": budget, "ftol": 1e-15, "gtol": 1e-10},
         "Nelder-Mead": {"maxfev": budget, "xatol": 1e-10, "fatol": 1e-15, "adaptive": True},
     }[method]
     bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
     fun = problem.fun if method == "COBYQA" else _finite(problem)
-    return scipy.optimize.minimize(fun, problem.x0, method=method, bounds=bounds, options=options).x
+    scipy.optimize.minimize(fun, problem.x0, method=method, bounds=bounds, options=options)
 
 
-def _bobyqa(problem: Problem, budget: int, seed: int) -> np.ndarray | None:
+def _bobyqa(problem: Problem, budget: int, is_first: bool) -> None:
     import nlopt
 
     fun = _finite(problem)
@@ -94,10 +101,25 @@ def _bobyqa(problem: Problem, budget: int, seed: int) -> np.ndarray | None:
     solver.set_min_objective(lambda x, _: fun(x))
     solver.set_lower_bounds(problem.lower)
     solver.set_upper_bounds(problem.upper)
+    solver.set_xtol_rel(1e-8)
     solver.set_maxeval(budget)
     with contextlib.suppress(nlopt.RoundoffLimited, nlopt.runtime_error):
-        return solver.optimize(problem.x0)
-    return None
+        solver.optimize(problem.x0)
+
+
+def _pybobyqa(problem: Problem, budget: int, is_first: bool, *, mode: str) -> None:
+    """Its global mode insists on bounds, so it gets the 1e20 that it takes for none."""
+    import pybobyqa
+
+    options: dict[str, Any] = {mode: True, "scaling_within_bounds": is_boxed(problem)}
+    if not is_boxed(problem):  # Its default, unless it would refuse that as wider than a range.
+        default = 0.1 * max(np.abs(problem.x0).max(), 1)
+        options["rhobeg"] = min(default, np.min(problem.upper - problem.lower) / 2)
+    bounds = tuple(np.clip([problem.lower, problem.upper], -1e20, 1e20))
+    with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
+        pybobyqa.solve(
+            _finite(problem), problem.x0, bounds=bounds, maxfun=budget, do_logging=False, **options
+        )
 
 
 def _cma(
@@ -135,11 +157,14 @@ def _cma(
 
 
 PEERS: dict[str, Solver] = {
-    "cobyqa": functools.partial(_scipy, method="COBYQA"),
-    "bobyqa": _bobyqa,
-    "lbfgsb": functools.partial(_scipy, method="L-BFGS-B"),
-    "nelder_mead": functools.partial(_scipy, method="Nelder-Mead"),
+    "cobyqa": restarted(functools.partial(_scipy, method="COBYQA")),
+    "bobyqa": restarted(_bobyqa),
+    "lbfgsb": restarted(functools.partial(_scipy, method="L-BFGS-B")),
+    "nelder_mead": restarted(functools.partial(_scipy, method="Nelder-Mead")),
     "cma": _cma,
     "lq_cma": functools.partial(_cma, surrogate=True),
+    "pybobyqa": restarted(functools.partial(_pybobyqa, mode="seek_global_minimum")),
 }
+# These replace their namesakes where the values are noisy.
+NOISY_PEERS = {"pybobyqa": restarted(functools.partial(_pybobyqa, mode="objfun_has_noise"))}
 diagonal_cma = functools.partial(_cma, diagonal=True)

@@ -31,11 +31,15 @@ LABELS = {
     "cma": "CMA-ES",
     "diagonal_cma": "Diagonal CMA-ES",
     "lq_cma": "lq-CMA-ES",
+    "pybobyqa": "Py-BOBYQA",
+    "cma_with_margin": "CMA-ES with margin",
+    "tpe": "TPE",
+    "random": "Random search",
 }
 Run = dict[str, Any]
 
 
-def run(solver: Solver, problem: Problem, budget: int, seed: int, noise: float = 0.0) -> Run:
+def run(solver: Solver, problem: Any, budget: int, seed: int, noise: float = 0.0) -> Run:
     """Shows the solver each value times `1 + noise * N(0, 1)`.
 
     Returns:
@@ -99,6 +103,11 @@ def run_constrained(solver: Solver, problem: ConstrainedProblem, budget: int, se
 
     record = run(solve, Problem(feasible_value, *problem[1:4]), budget, seed)
     return record | {"start_value": problem.fun(problem.x0).value}
+
+
+def evaluations_to(goal: float, record: Run) -> float:
+    """Infinite if the run never got there."""
+    return next((count for count, value in record["progress"] if value <= goal), np.inf)
 
 
 def seed_of(name: str) -> int:

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from benchmarks.minimize import runs, s2mpj_problems
 from benchmarks.minimize.ours import OURS
-from benchmarks.minimize.peers import PEERS
+from benchmarks.minimize.peers import NOISY_PEERS, PEERS
 from benchmarks.minimize.runs import LABELS, Run
 from zo_l2l_jax.core.files import local_path, write_atomically
 from zo_l2l_jax.runtime import plot_style
@@ -27,18 +27,27 @@ NOISES = {"plain": 0.0, "noisy": 0.01}
 BUDGET = 100  # Times the number of variables plus one.
 TOLERANCES = (1e-3, 1e-5)
 NOISY_TOLERANCES = (1e-1, 1e-3, 1e-5)
+SLOW_PEERS = ("lq_cma", "pybobyqa")
+# Results from the test half's standard starts have been seen, so this seed moves those starts.
+TEST_SHIFT = 1
 
 # Runs by setting, solver and problem.
 Results = dict[str, dict[str, dict[str, Run]]]
 
 
 def run_case(workdir: Path, setting: str, solver: str, name: str) -> Run:
+    is_test, seed = s2mpj_problems.split_of(name) == "test", runs.seed_of(name)
+
     def make() -> Run:
         problem = s2mpj_problems.load(name)
+        if is_test:
+            problem = s2mpj_problems.shifted(problem, runs.seed_of(stem))
+        solvers = SOLVERS | NOISY_PEERS if NOISES[setting] else SOLVERS
         budget = BUDGET * (len(problem.x0) + 1)
-        return runs.run(SOLVERS[solver], problem, budget, runs.seed_of(name), NOISES[setting])
+        return runs.run(solvers[solver], problem, budget, seed, NOISES[setting])
 
-    return runs.kept(workdir / setting / solver / f"{name}.json", make)
+    stem = f"{name}-shift{TEST_SHIFT}" if is_test else name
+    return runs.kept(workdir / setting / solver / f"{stem}.json", make)
 
 
 def goals(results: Results, tolerance: float) -> dict[str, float]:
@@ -55,12 +64,8 @@ def goals(results: Results, tolerance: float) -> dict[str, float]:
 
 def costs(by_problem: dict[str, Run], goal: dict[str, float]) -> np.ndarray:
     """The evaluations until each problem is solved, over its number of variables plus one."""
-
-    def cost(name: str, run: Run) -> float:
-        counts = (count for count, value in run["progress"] if value <= goal[name])
-        return next(counts, np.inf) / (run["dimension"] + 1)
-
-    return np.array([cost(name, run) for name, run in by_problem.items()])
+    spent = (runs.evaluations_to(goal[n], r) / (r["dimension"] + 1) for n, r in by_problem.items())
+    return np.fromiter(spent, float)
 
 
 def table(results: Results, names: list[str]) -> str:
@@ -68,7 +73,7 @@ def table(results: Results, names: list[str]) -> str:
     goal = functools.cache(functools.partial(goals, results))
     columns = [f"{t:.0e}, {budget}(d + 1)" for budget in (20, BUDGET) for t in TOLERANCES]
     columns += [f"Noisy, {t:.0e}" for t in NOISY_TOLERANCES]
-    lines = [[f"{len(names)} problems", *columns], ["---"] * (1 + len(columns))]
+    lines = []
 
     def plain_shares(solver: str, runs: dict[str, Run]) -> list[float]:
         return [float(np.mean(costs(runs, goal(t)) <= b)) for b in (20, BUDGET) for t in TOLERANCES]
@@ -88,7 +93,7 @@ def table(results: Results, names: list[str]) -> str:
                 cells += [f"{x:.1%}" for x in shares(solver, {name: found[name] for name in names})]
         if cells:
             lines.append([LABELS[solver], *cells])
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+    return runs.markdown([f"{len(names)} problems", *columns], lines)
 
 
 def plot_profiles(results: Results, subsets: dict[str, list[str]]) -> bytes:
@@ -116,18 +121,20 @@ def plot_profiles(results: Results, subsets: dict[str, list[str]]) -> bytes:
 def main(_: list[str]) -> None:
     options = flags.FLAGS
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # The steps are too short for it.
-    workdir, names = local_path(options.workdir), s2mpj_problems.names(options.split)
+    workdir = local_path(options.workdir)
+    names = s2mpj_problems.names(options.split, options.max_dimension)
     sizes = {name: len(s2mpj_problems.load(name).x0) for name in names}
     names.sort(key=sizes.__getitem__)  # Problems of one size share a compiled step.
     small = [name for name in names if sizes[name] <= options.lq_dimension]
     results: Results = {setting: {} for setting in NOISES}
     for name in tqdm(names):
         for solver, setting in itertools.product(options.solver or SOLVERS, NOISES):
-            if solver != "lq_cma" or name in small:
+            if solver not in SLOW_PEERS or name in small:
                 by_solver = results[setting]
                 by_solver.setdefault(solver, {})[name] = run_case(workdir, setting, solver, name)
     subsets = {"All problems": names, f"Up to {options.lq_dimension} variables": small}
-    for title, subset in subsets.items():
+    pairs = [name for name in names if sizes[name] == 2]
+    for title, subset in (subsets | {"Two variables": pairs}).items():
         print(f"{title}\n\n{table(results, subset)}\n")
     write_atomically(workdir / f"{options.split}.png", plot_profiles(results, subsets))
 
@@ -135,6 +142,7 @@ def main(_: list[str]) -> None:
 if __name__ == "__main__":
     flags.DEFINE_enum("split", "development", s2mpj_problems.SPLITS, "The half of the problems.")
     flags.DEFINE_multi_enum("solver", None, list(SOLVERS), "By default all.")
-    flags.DEFINE_integer("lq_dimension", 10, "The most variables for lq-CMA-ES, which is slow.")
+    flags.DEFINE_integer("lq_dimension", 10, "The most variables for lq-CMA-ES and Py-BOBYQA.")
+    flags.DEFINE_integer("max_dimension", 50, "The most variables, counting fixed ones.", 2, 50)
     flags.DEFINE_string("workdir", "runs/s2mpj", "Keeps each run, and receives the plot.")
     app.run(main)

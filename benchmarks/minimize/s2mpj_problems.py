@@ -16,6 +16,7 @@ import numpy as np
 from benchmarks.minimize.s2mpj_tracing import accelerated, as_residuals
 
 SPLITS = ("development", "test")
+_SHIFT = 0.1
 # As S2MPJ evaluates them, these took over 10 ms a point.
 _TOO_SLOW = """
     ARGLINB BENNETT5LS CHARDIS0 CHARDIS02 CHWIRUT1LS ENSOLS FBRAIN2LS FBRAIN3LS GAUSS1LS GAUSS2LS
@@ -44,8 +45,13 @@ def dimension(name: str) -> int:
     return int(table()[name]["dim"])
 
 
+def split_of(name: str) -> str:
+    """The parity of its name's checksum puts a problem in its half."""
+    return SPLITS[zlib.crc32(name.encode()) % 2]
+
+
 def catalogue(split: str, kinds: str, max_dimension: int) -> dict[str, dict[str, str]]:
-    """The rows of one half. The parity of its name's checksum puts a problem in its half.
+    """The rows of one half.
 
     `kinds` has letters for constraints: u for none, b for bounds, l for linear, n for nonlinear.
     """
@@ -54,7 +60,7 @@ def catalogue(split: str, kinds: str, max_dimension: int) -> dict[str, dict[str,
         for name, row in table().items()
         if row["ptype"] in kinds
         and 2 <= dimension(name) <= max_dimension
-        and SPLITS[zlib.crc32(name.encode()) % 2] == split
+        and split_of(name) == split
     }
 
 
@@ -66,6 +72,20 @@ def names(split: str, max_dimension: int = 50) -> list[str]:
 def load(name: str) -> Problem:
     """Starts within the bounds, and drops the variables that they fix, which some peers refuse."""
     return _load(name, accelerated)
+
+
+def shifted(problem: Problem, seed: int) -> Problem:
+    """Moves each variable's start by about a tenth of itself, or of 1 if it is 0.
+
+    A narrower range sets a smaller move. A start without a finite value is drawn again, closer.
+    """
+    rng = np.random.default_rng(seed)
+    sizes = np.minimum(np.where(problem.x0, np.abs(problem.x0), 1), problem.upper - problem.lower)
+    for share in _SHIFT / 2.0 ** np.arange(10):
+        x0 = problem.x0 + share * sizes * rng.normal(size=len(sizes))
+        if np.isfinite(problem.fun(x0 := x0.clip(problem.lower, problem.upper))):
+            return problem._replace(x0=x0)
+    return problem
 
 
 def load_residuals(name: str) -> Problem | None:
