@@ -13,7 +13,7 @@ from benchmarks.minimize.constrained_problems import (
     Linear,
     violation,
 )
-from benchmarks.minimize.peers import Solver, cobyqa_options, is_boxed, restarted
+from benchmarks.minimize.peers import Solver, cobyqa_options, is_boxed, restarted, run_nlopt
 from zo_l2l_jax.core.outcome import Outcome
 
 _BARRIER = 1e30  # Stands for NaN and infinity, as it does inside COBYQA.
@@ -124,12 +124,7 @@ def _nlopt_cobyla(problem: ConstrainedProblem, budget: int, is_first: bool) -> N
     solver = nlopt.opt(nlopt.LN_COBYLA, len(problem.x0))
     solver.set_min_objective(lambda x, _: outputs(x)[0])
     solver.add_inequality_mconstraint(fill, np.zeros(len(is_equality) + is_equality.sum()))
-    solver.set_lower_bounds(problem.lower)
-    solver.set_upper_bounds(problem.upper)
-    solver.set_xtol_rel(1e-8)
-    solver.set_maxeval(budget)
-    with contextlib.suppress(nlopt.RoundoffLimited, nlopt.runtime_error):
-        solver.optimize(problem.x0)
+    run_nlopt(solver, problem, budget)
 
 
 CONSTRAINED_PEERS: dict[str, Solver] = {

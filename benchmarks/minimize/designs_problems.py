@@ -99,5 +99,5 @@ def load(name: str, seed: int) -> ConstrainedProblem:
         return Outcome(float(cost), np.array(limits), np.zeros(0))
 
     lower, upper = np.array([design.lower, design.upper], float)
-    x0 = np.random.default_rng(seed).uniform(lower, upper)
+    x0 = np.asarray(np.random.default_rng(seed).uniform(lower, upper))
     return ConstrainedProblem(fun, x0, lower, upper, np.zeros(len(fun(x0).constraints), bool))

@@ -93,18 +93,28 @@ def _scipy(problem: Problem, budget: int, is_first: bool, *, method: str) -> Non
     scipy.optimize.minimize(fun, problem.x0, method=method, bounds=bounds, options=options)
 
 
+def run_nlopt(solver: Any, problem: Any, budget: int) -> None:
+    """Runs one of NLopt's solvers, which has its objective already."""
+    import nlopt
+
+    solver.set_lower_bounds(problem.lower)
+    solver.set_upper_bounds(problem.upper)
+    solver.set_xtol_rel(1e-8)
+    solver.set_maxeval(budget)
+    try:
+        with contextlib.suppress(nlopt.RoundoffLimited, nlopt.runtime_error):
+            solver.optimize(problem.x0)
+    except SystemError as error:  # At times it wraps what the objective has raised.
+        raise error.__cause__ or error from None
+
+
 def _bobyqa(problem: Problem, budget: int, is_first: bool) -> None:
     import nlopt
 
     fun = _finite(problem)
     solver = nlopt.opt(nlopt.LN_BOBYQA, len(problem.x0))
     solver.set_min_objective(lambda x, _: fun(x))
-    solver.set_lower_bounds(problem.lower)
-    solver.set_upper_bounds(problem.upper)
-    solver.set_xtol_rel(1e-8)
-    solver.set_maxeval(budget)
-    with contextlib.suppress(nlopt.RoundoffLimited, nlopt.runtime_error):
-        solver.optimize(problem.x0)
+    run_nlopt(solver, problem, budget)
 
 
 def _pybobyqa(problem: Problem, budget: int, is_first: bool, *, mode: str) -> None:

@@ -102,10 +102,10 @@ def plot_profiles(results: Results, subsets: dict[str, list[str]]) -> bytes:
     for row, (title, names) in zip(axes, subsets.items(), strict=True):
         for panel, tolerance in zip(row, TOLERANCES, strict=True):
             goal = goals(results, tolerance)
-            for index, (solver, by_problem) in enumerate(results["plain"].items()):
+            for solver, by_problem in results["plain"].items():
                 if set(names) <= set(by_problem):
                     spent = costs({name: by_problem[name] for name in names}, goal)
-                    style = {"color": "k" if solver in OURS else f"C{index - len(OURS)}"}
+                    style = {"color": "k" if solver in OURS else f"C{list(PEERS).index(solver)}"}
                     style["linestyle"] = ":" if solver == "ours_untrained" else "-"
                     shares = 100 * np.mean(spent <= budgets[:, None], axis=1)
                     panel.semilogx(budgets, shares, label=LABELS[solver], **style)

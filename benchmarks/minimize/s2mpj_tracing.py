@@ -130,7 +130,7 @@ def _recorded(name: str, outputs: Callable[..., list[Any]], size: int) -> Callab
             lines.append(f"return [{', '.join(each.name for each in outputs(problem, symbols))}]")
     except (TypeError, AttributeError):
         return None
-    scope = dict(vars(math), math=math)
+    scope: dict[str, Any] = dict(vars(math), math=math)
     exec("\n ".join(["def recorded(x, library=math):", *lines]), scope)
     return scope["recorded"]
 

@@ -51,7 +51,7 @@ def _boosting(data: str, objective: str, max_trees: int) -> MixedProblem:
             held_rows, num_threads=1
         )
         if objective == "binary":
-            return -np.mean(np.log(np.where(held_targets, predicted, 1 - predicted)))
+            return -float(np.mean(np.log(np.abs(1 - held_targets - predicted))))
         return np.mean((predicted - held_targets) ** 2) ** 0.5
 
     space: _Space = {
