@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.migration import Saved, with_own_x
+from zo_l2l_jax.core.migration import Saved, with_defaults, with_own_x
 from zo_l2l_jax.optimizers.minimize.general import features, network, probes
+from zo_l2l_jax.optimizers.minimize.general.batches import Batches, init_batches
 from zo_l2l_jax.optimizers.minimize.general.probes import DENSE, HUGE, NUM_FREE, NUM_KINDS, PATH
 
 # Limits that keep every number finite however long the run is.
@@ -61,22 +62,34 @@ class GeneralState(NamedTuple):
     step: jax.Array
     budget: jax.Array  # The evaluations that the run is planned for.
     step_size: jax.Array  # One, or one for each variable.
+    batches: Batches
 
     def migrate_saved(self, saved: Saved) -> Saved:
-        return with_own_x(self, saved)
+        blank = init_batches(self.sampler, len(self.batches.slots.step))
+        blank = blank._replace(knows_best=jnp.zeros((), bool))
+        return with_defaults(with_own_x(self, saved), batches=blank)
+
+
+class Lateness(NamedTuple):
+    """What has happened between asking for a batch and taking its step."""
+
+    steps: jax.Array  # Those of other batches.
+    weight: jax.Array  # The share of its centre that no retreat has undone.
+    finds_best: jax.Array  # Whether the best point is to be taken from this batch.
 
 
 def init(
-    params: network.Params, key: jax.Array, x: jax.Array, budget: Any, step_size: Any
+    params: network.Params, key: jax.Array, x: jax.Array, budget: Any, step_size: Any, slots: int
 ) -> GeneralState:
-    """Starts a run at the vector `x`."""
+    """Starts a run at the vector `x`, with room for `slots` batches under way."""
     key, sampler_key = jax.random.split(key)
     log_radius = jnp.array(_FIRST_LOG_RADIUS) + params["initial_log_radius"]
+    sampler = probes.init_sampler(sampler_key, x, log_radius)
     return GeneralState(
         x=x,
         key=key,
         best=x,
-        sampler=probes.init_sampler(sampler_key, x, log_radius),
+        sampler=sampler,
         memory=features.init_memory(x.dtype),
         log_damping=jnp.log(jnp.asarray(x.size / (x.size + NUM_FREE), x.dtype)),
         lead=jnp.zeros((), x.dtype),
@@ -84,6 +97,7 @@ def init(
         step=jnp.zeros((), jnp.int32),
         budget=jnp.asarray(budget, x.dtype),
         step_size=jnp.asarray(step_size, x.dtype),
+        batches=init_batches(sampler, slots),
     )
 
 
@@ -98,9 +112,17 @@ def queries(state: GeneralState, spacing: jax.Array) -> jax.Array:
 
 
 def update(
-    params: network.Params, state: GeneralState, values: jax.Array, spacing: jax.Array
-) -> GeneralState:
-    """Moves the centre and adapts the sampler, given the values at `queries`."""
+    params: network.Params,
+    state: GeneralState,
+    values: jax.Array,
+    spacing: jax.Array,
+    late: Lateness,
+) -> tuple[GeneralState, jax.Array]:
+    """Moves the centre and adapts the sampler, given the values at `queries`.
+
+    Returns:
+      The new state, and the share of the way that the centre went back towards the best point.
+    """
     sampler, dtype = state.sampler, state.x.dtype
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
     parabolas = probes.fit_parabolas(values)
@@ -124,6 +146,9 @@ def update(
     boldness = outcome.shortfall + run.damping + _DAMPING_RELIEF
     log_damping = jnp.clip(state.log_damping + _DAMPING_RATE * boldness, _MIN_LOG_DAMPING, 0)
     lengths = _move_lengths(parabolas, stiffness, kinds, probe, log_damping)
+    # Batches that overlap share what they have in common: the path, and some of their directions.
+    own_share = 1 / (1 + late.steps * coverage)
+    lengths *= late.weight * jnp.where(kinds == PATH, 1 / (1 + late.steps), own_share)
     directions = probes.probe_directions(state.sampler, state.step_size, spacing)
     move = jnp.sum(lengths[:NUM_FREE, None] * directions[:NUM_FREE], axis=0)
     # As in accelerated coordinate descent, earlier moves go on pushing for about a sweep.
@@ -132,35 +157,37 @@ def update(
     x = state.x + move + along_path * directions[-1]
     expected_change = jnp.sum(lengths.at[-1].set(along_path) * parabolas.slope)
 
-    best = _query(state, directions, jnp.argmin(values))
+    best = query(state, directions, jnp.where(late.finds_best, jnp.argmin(values), 1))
     retreat = jnp.clip(_RETREAT_SLOPE * outcome.lag - _RETREAT_OFFSET + 2 * run.retreat, 0, 1)
-    retreat = jnp.where(jnp.isfinite(values[0]), retreat, 1)
+    retreat = late.weight * jnp.where(jnp.isfinite(values[0]), retreat, 1)
     forgetting = jnp.minimum(coverage * jnp.exp(run.forgetting + _LOG_FORGETTING), 1)
     path = (1 - forgetting) * sampler.path + (1 - retreat) * move
 
     key, sampler_key = jax.random.split(state.key)
+    log_scale = _adapt_scales(sampler, parabolas, stiffness, run, probe, coverage)
     sampler = sampler._replace(
         log_radius=_adapt_radii(
             sampler, parabolas, kinds, probe, coverage, jnp.isfinite(values).any()
         ),
-        log_scale=_adapt_scales(sampler, parabolas, stiffness, run, probe, coverage),
+        log_scale=log_scale + (1 - own_share) * (sampler.log_scale - log_scale),
         path=path,
     )
-    return state._replace(
+    state = state._replace(
         x=jnp.where(retreat == 1, best, x + retreat * (best - x)),
         key=key,
         best=best,
-        sampler=_draw_probes(probes.advance_cursors(sampler), sampler_key, run),
+        sampler=_draw_probes(sampler, sampler_key, run),
         memory=memory,
         log_damping=log_damping,
         lead=_difference(values[0], values.min()),
-        expected_change=jnp.where(retreat > 0.5, 0, expected_change),
+        expected_change=expected_change,
         step=step,
         budget=budget,
     )
+    return state, retreat
 
 
-def _query(state: GeneralState, directions: jax.Array, row: jax.Array) -> jax.Array:
+def query(state: GeneralState, directions: jax.Array, row: jax.Array) -> jax.Array:
     """Returns ``queries(state)[row]`` without making the other rows."""
     direction = directions[(row - 2) % probes.NUM_PROBES]
     end = jnp.where(row < 2 + probes.NUM_PROBES, state.x + direction, state.x - direction)
