@@ -9,6 +9,7 @@ ROOT = Path(__file__).parent
 NESTED = ("experiments", "configs")
 
 EXTRAS = {
+    "dask": ["distributed>=2024.1"],
     "onnx": ["onnxruntime>=1.20"],
     "tables": ["pandas>=2.2.2"],
     "torch": ["torch>=2.4"],
@@ -17,18 +18,22 @@ EXTRAS = {
     "benchmarks": [
         "adversarial-robustness-toolbox",
         "cma",
+        "cmaes",
         "coco-experiment",
         "DFO-LS",
         "evosax",
         "gymnasium",
         "huggingface_hub",
+        "lightgbm",
         "nevergrad",
         "nlopt",
         "onnx",
         "onnxruntime",
         "optimagic",
         "optiprofiler",
+        "optuna",
         "pandas",
+        "Py-BOBYQA",
         "pyautoattack",
         "scikit-image",
         "scikit-learn",
@@ -37,6 +42,7 @@ EXTRAS = {
         "torch>=2.4",
     ],
     "test": [
+        "distributed",
         "hypothesis",
         "onnx",
         "onnxruntime",
@@ -44,7 +50,7 @@ EXTRAS = {
         "pytest",
         "pytest-xdist",
         "scikit-image",
-        "scikit-learn",
+        "scikit-learn<1.10",  # skl2onnx 1.20 cannot be imported beside 1.10.
         "skl2onnx",
         "tensorboard",
         "tifffile",

@@ -4,9 +4,12 @@ from zo_l2l_jax.attacks import AttackResult, attack
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, Verdict
 from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.outcome import Outcome
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.user import meta_train
 from zo_l2l_jax.minimization import (
+    Choice,
+    Integer,
     LeastSquaresResult,
     MinimizeResult,
     Real,
@@ -28,13 +31,16 @@ __version__ = "0.2.0"
 
 __all__ = [
     "AttackResult",
+    "Choice",
     "InputError",
+    "Integer",
     "LeastSquaresResult",
     "MetaTrainResult",
     "MinimizeResult",
     "Needs",
     "Optimizer",
     "Options",
+    "Outcome",
     "Real",
     "Sampler",
     "Verdict",

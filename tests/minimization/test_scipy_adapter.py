@@ -62,8 +62,6 @@ def test_a_start_outside_the_bounds_is_moved_with_a_warning():
 def test_what_it_cannot_use_is_named():
     with pytest.warns(optimize.OptimizeWarning, match="does not use: gtol"):
         solve(options={"maxfev": 1, "gtol": 1e-3})
-    with pytest.raises(zo.InputError, match="no constraints"):
-        solve(constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(zo.InputError, match="5 variables"):
         solve(bounds=[(0, 1)] * 2)
 

@@ -78,6 +78,7 @@ def host_loop(
     overlap: bool = False,
     hastily: bool = False,
     in_place: bool = False,
+    start: Callable[[Any], Run] | None = None,
 ) -> Iterator[Progress]:
     """Compiles only the optimizers' steps, and has Python answer their batches.
 
@@ -89,6 +90,8 @@ def host_loop(
       hastily: for a run so short that compiling would take longer than its steps.
       in_place: whether a step may overwrite the last one's run, which spares copying a large state.
         Only a job's last run may then be read.
+      start: gives a job's first run in place of its own `start`, and is not compiled. It suits a
+        run that first takes in data of any size.
     """
     jobs, device = iter(jobs), jax.config.jax_default_device  # type: ignore[attr-defined]
     groups: list[dict[Any, _Waiting]] = [{} for _ in range(1 + overlap)]
@@ -102,7 +105,8 @@ def host_loop(
                 yield Progress(name, each.run, report, is_running)
             while len(group) < width and (entry := next(jobs, None)):
                 name, job = entry[0], jax.device_put(entry[1])
-                batch, run, is_running = compiled(begin, job, hastily=hastily)(job)
+                first = start(job) if start else None
+                batch, run, is_running = compiled(begin, job, hastily=hastily)(job, first)
                 if is_running:
                     advance = compiled(
                         _advance, job, hastily=hastily, donate=(1,) if in_place else ()
@@ -116,9 +120,9 @@ def host_loop(
                 outcomes[name] = thread.submit(take).result if overlap else take
 
 
-def begin(job: Job) -> tuple[Any, Run, Any]:
+def begin(job: Job, run: Run | None = None) -> tuple[Any, Run, Any]:
     """The first batch, the run that waits for its answers, and whether it is to be answered."""
-    run = job.start()
+    run = job.start() if run is None else run
     return *ask(job, run), job.is_running(run)
 
 

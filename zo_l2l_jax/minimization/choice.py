@@ -1,8 +1,6 @@
 """Which optimizer `minimize` uses when it is given none, and on how many points a step."""
 
-import concurrent.futures
 import functools
-import os
 
 from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.pretrained.loader import pretrained
@@ -17,8 +15,11 @@ _LARGEST_BATCH = 20
 _shipped = functools.cache(pretrained)  # Each file is read once.
 
 
-def default_optimizer(dimension: int, max_evals: int, has_residuals: bool) -> Optimizer:
-    return _shipped(default_name(dimension, max_evals, has_residuals))
+def default_optimizer(
+    dimension: int, max_evals: int, has_residuals: bool, is_plain: bool
+) -> Optimizer:
+    """A problem `is_plain` if it has neither constraints nor discrete variables."""
+    return _shipped(default_name(dimension, max_evals, has_residuals) if is_plain else "quadratic")
 
 
 def default_name(dimension: int, max_evals: int, has_residuals: bool = False) -> str:
@@ -28,12 +29,6 @@ def default_name(dimension: int, max_evals: int, has_residuals: bool = False) ->
     return "quadratic" if dimension <= _FEW_VARIABLES or is_scarce else "general"
 
 
-def default_workers(
-    dimension: int, executor: concurrent.futures.Executor | None, batched: bool
-) -> int | None:
-    """How many points can be evaluated at once. None leaves it to the optimizer."""
-    if executor is not None:
-        # The standard pools have no public name for their size.
-        return getattr(executor, "_max_workers", None) or os.cpu_count()
-    # Enough for a slope and a curvature along each variable.
-    return min(2 * dimension + 1, _LARGEST_BATCH) if batched else None
+def batch_size(dimension: int) -> int:
+    """For a function that takes batches: enough for a slope and a curvature along each variable."""
+    return min(2 * dimension + 1, _LARGEST_BATCH)

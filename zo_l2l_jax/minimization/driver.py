@@ -1,34 +1,29 @@
 """`minimize`: checks the arguments, picks a kind of run, and decides when it stops."""
 
-import concurrent.futures
+import contextlib
 import math
-import numbers
+import time
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.files import PathLike
 from zo_l2l_jax.core.forms import whole_number
-from zo_l2l_jax.core.optimizer import Optimizer, PyTree, check_pairing
-from zo_l2l_jax.core.options import DEFAULT_MAX_EVALS, Options
-from zo_l2l_jax.minimization import series
-from zo_l2l_jax.minimization.choice import default_optimizer, default_workers
-from zo_l2l_jax.minimization.compiled_run import CompiledRun
-from zo_l2l_jax.minimization.host_run import HostRun
-from zo_l2l_jax.minimization.job import Minimization
-from zo_l2l_jax.minimization.ledger import Ledger
-from zo_l2l_jax.minimization.objective import Objective, Reader
+from zo_l2l_jax.core.optimizer import Optimizer, PyTree
+from zo_l2l_jax.core.options import DEFAULT_MAX_EVALS
+from zo_l2l_jax.minimization.assembly import Parts, assemble
+from zo_l2l_jax.minimization.reading import Reader
 from zo_l2l_jax.minimization.result import MinimizeResult, StopReason
-from zo_l2l_jax.minimization.space import make_space
-from zo_l2l_jax.minimization.variables import holds_jax_arrays, starts_of
 
 # The evaluations that may pass before the first finite value.
 _PATIENCE = 500
+# And the errors. So many in a row are rather a fault of the program than of the points.
+_PATIENCE_WITH_ERRORS = 10
 
 Callback = Callable[[MinimizeResult], Any]
 
@@ -51,43 +46,64 @@ def minimize(
     progress: bool = False,
     batched: bool = False,
     pass_key: bool = False,
-    executor: concurrent.futures.Executor | None = None,
+    executor: Any = None,
     compiled: bool | None = None,
     tol: float | None = None,
     workers: int | None = None,
+    constraints: Any = None,
+    constraint_tol: float | None = None,
+    journal: PathLike | None = None,
+    known: Any = None,
+    asynchronous: bool = False,
+    on_error: Literal["raise", "continue"] = "raise",
+    timeout: float | None = None,
+    max_time: float | None = None,
 ) -> MinimizeResult:
     """Minimizes a function from its values alone.
 
     Args:
-      fun: maps a point in the form of `x0` to a number. It may return NaN or an infinity where
-        it is undefined.
+      fun: maps a point in the form of `x0` to a number, or to an `Outcome` with constraints. It
+        may return NaN or an infinity where it is undefined.
       x0: the start: a number, a list of numbers, an array, a pytree of these, or a Series.
-        Any leaf may be a `Real`, which has bounds and a scale of its own.
+        Any leaf may be a `Real`, an `Integer` or a `Choice`.
       max_evals: the most points to evaluate. The run ends sooner if it converges.
       optimizer: any `Optimizer`. By default `pretrained("quadratic")` for up to a few dozen
-        variables, and `pretrained("general")` for more.
+        variables, constraints or discrete variables, and otherwise `pretrained("general")`.
       bounds: `(lower, upper)`, each None, a number, or in the form of `x0`; or, as in SciPy, a
         `Bounds` or one `(min, max)` pair for each variable. No query crosses them.
       step_size: the rough distance per variable to the optimum: a number, or in the form of `x0`.
         By default a quarter of the way between a variable's bounds, or else 1. Other optimizers
         than the default work on `x / step_size`, and on `x` itself if it is None.
       seed: the same seed gives the same run.
-      target: stop at a value this low.
+      target: stop at a feasible point whose value is this low.
       callback: receives the result so far after each batch. Returning True stops the run.
       progress: show a progress bar.
       batched: `fun` takes a leading axis of points, and returns one value for each.
       pass_key: call `fun(x, key)` with a new PRNG key each time, for a noisy JAX function.
-      executor: evaluates the points of a batch side by side.
+      executor: a `concurrent.futures` executor or a Dask `Client`, to evaluate points side by side.
       compiled: compile `fun` and the run together, or call `fun` with NumPy arrays from Python.
-        By default the run is compiled if `x0` holds JAX arrays and there is no executor.
+        By default the run is compiled if `x0` holds JAX arrays and no option needs Python.
       tol: how closely to locate a minimum, in step sizes. By default 1e-8, or as closely as the
         precision of `x0` allows. Only the quadratic optimizer tests for convergence.
       workers: how many points the quadratic optimizer asks for at once. By default the executor's
         number of workers, up to 20 with `batched`, and otherwise one.
+      constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of these. A
+        function gets `x` as `fun` does, and a matrix has a column for each of the result's `names`.
+        Unlike bounds, they may be crossed on the way.
+      constraint_tol: by how much a feasible point may miss a constraint. By default 1e-6, or 1.2e-5
+        if any variable has fewer digits than float64.
+      journal: a file to which each evaluation is written as it ends. If the file exists, the run
+        resumes from it, and its evaluations count towards `max_evals`.
+      known: evaluations that cost nothing and are not repeated: `(points, values)`, a DataFrame
+        like that of `MinimizeResult.to_frame`, or the path of another journal.
+      asynchronous: hand a worker of the executor its next point as soon as it is free.
+      on_error: with "continue", an exception in `fun` counts as a failed point.
+      timeout: the seconds after which an evaluation counts as a failed point.
+      max_time: the seconds after which no evaluation begins. Those under way are awaited.
 
     Returns:
-      The best point evaluated, also after Ctrl-C. Any other exception passes through, with the
-      result so far as its attribute `minimize_result`.
+      The best feasible point evaluated, also after Ctrl-C. Any other exception passes through,
+      with the result so far as its attribute `minimize_result`.
 
     Example:
       >>> import numpy as np, zo_l2l_jax as zo
@@ -102,44 +118,17 @@ class Driver:
     """Runs one `call`, which holds the arguments of `minimize` by their names."""
 
     def __init__(self, call: SimpleNamespace, reader: Reader) -> None:
-        _check_arguments(call)
-        self.call, self.labelled = call, None
-        self.max_evals = whole_number("max_evals", call.max_evals)
-        if call.compiled is None:
-            call.compiled = holds_jax_arrays(call.x0) and call.executor is None
-        if series.is_series(x0 := call.x0):
-            call.bounds = series.aligned(call.bounds, x0, "bounds")
-            call.step_size = series.aligned(call.step_size, x0, "step_size")
-            call.fun = self.labelled = series.Labelled(call.fun, x0.index, call.compiled)
-            call.x0 = x0.tolist() if x0.dtype == object else x0.to_numpy()
-        self.dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(call.x0)))
-        if call.optimizer is None:
-            call.optimizer = default_optimizer(self.dimension, self.max_evals, bool(reader.shape))
-
-        workers = default_workers(self.dimension, call.executor, call.batched)
-        given = call.optimizer.options | Options.read(
-            **{name: getattr(call, name) for name in ("bounds", "step_size", "tol", "max_evals")},
-            workers=workers if call.workers is None else call.workers,
-        )
-        space, options = make_space(call.x0, given, call.optimizer.needs, call.compiled)
-        if reader.shape and call.optimizer.needs.takes_residuals:
-            # The run applies the loss itself, and corrects the number once it is known.
-            options |= Options(num_residuals=1, loss="linear")
-        key = jax.random.key(whole_number("seed", call.seed, 0))
-        job = Minimization(call.optimizer, options, key, space.origin)
-        own_key = jax.random.fold_in(key, 2**31) if call.pass_key else None
-        objective = Objective(call.fun, reader, call.batched, own_key)
-        target = -math.inf if call.target is None else float(call.target)
-        self.ledger, self.num_points = Ledger(space, reader.loss, target), job.optimizer.num_points
-        self.run = (
-            CompiledRun(job, objective, self.ledger, stepwise=call.callback is not None)
-            if call.compiled
-            else HostRun(job, objective, self.ledger, call.executor)
-        )
+        self.call, self.max_evals = call, whole_number("max_evals", call.max_evals)
+        with contextlib.ExitStack() as resources:
+            self.parts: Parts = assemble(call, reader, resources)
+            self._resources = resources.pop_all()
+        self.ledger, self.run, self.form = self.parts.ledger, self.parts.run, self.parts.form
 
     def solve(self) -> Any:
         try:
-            reason = self.search()
+            with self._resources:
+                reason = self.search()
+                self.run.close()
         except KeyboardInterrupt:
             if self.ledger.tally.fun == math.inf:
                 raise
@@ -151,19 +140,30 @@ class Driver:
 
     def allowance(self) -> int:
         """How many evaluations the search may make before it asks again. At 0 it ends."""
-        return self.max_evals - self.ledger.nfev
+        return max(self.max_evals - self.ledger.nfev, 0)
+
+    def has_time(self) -> bool:
+        return time.monotonic() < self.parts.deadline
 
     def search(self) -> StopReason:
+        try:
+            reason = self._steps()
+        except BaseException as error:
+            with contextlib.suppress(Exception):  # The first error is the one to show.
+                self.run.finish(waits=isinstance(error, Exception))
+            raise
+        self.run.finish()
+        if self.ledger.tally.fun == math.inf and reason not in ("callback", "diverged"):
+            self._give_up()
+        return reason
+
+    def _steps(self) -> StopReason:
         ledger, callback, progress = self.ledger, self.call.callback, self.call.progress
         with tqdm(total=self.max_evals, unit="eval", disable=not progress) as bar:
-            for _ in self.run.advance(self.allowance):
-                lowest = float(ledger.tally.fun)
-                is_hopeless = ledger.has_converged or ledger.nfev >= min(self.max_evals, _PATIENCE)
-                if lowest == math.inf and is_hopeless:
-                    raise NoFiniteValue(
-                        f"The function gave NaN or infinity at all {ledger.nfev} points tried, x0 "
-                        "among them. Check it and its data, or start where it is finite."
-                    )
+            for _ in self.run.advance(lambda: self.allowance() * self.has_time()):
+                if ledger.tally.fun == math.inf and self._is_hopeless():
+                    self._give_up()
+                lowest = ledger.lowest
                 if progress:
                     bar.set_postfix(best=lowest, refresh=False)
                     bar.update(ledger.nfev - bar.n)
@@ -174,22 +174,51 @@ class Driver:
                     return "target"
                 if asked_to_stop:
                     return "callback"
-                if ledger.has_converged:
+                if ledger.has_converged and not self.run.is_exhausted:
                     return "converged"
-        return "diverged" if self.allowance() else "max_evals"
+        if self.run.is_exhausted:
+            return "exhausted"
+        if not self.allowance():
+            return "max_evals"
+        return "diverged" if self.has_time() else "max_time"
+
+    def _is_hopeless(self) -> bool:
+        """The errors in a journal do not count, since their cause may have been mended."""
+        ledger = self.ledger
+        without_error = ledger.nfev - len(ledger.errors)
+        return without_error >= _PATIENCE or len(self.parts.errors) >= _PATIENCE_WITH_ERRORS
+
+    def _give_up(self) -> None:
+        ledger, errors = self.ledger, self.parts.errors
+        if not ledger.nfev and not self.has_time():
+            raise NoFiniteValue("max_time was up before the first evaluation. Give more time.")
+        if not ledger.errors:
+            raise NoFiniteValue(
+                f"The function gave NaN or infinity at all {ledger.nfev} points tried, x0 "
+                "among them. Check it and its data, or start where it is finite."
+            )
+        raise NoFiniteValue(
+            f"All {ledger.nfev} evaluations have failed. Check the function, or start where it "
+            f"works. The first error was {next(iter(ledger.errors.values()))}"
+        ) from next(iter(errors), None)
 
     def result(self, reason: StopReason | None) -> MinimizeResult:
         ledger = self.ledger
         best = ledger.favourite or ledger.tally
-        counts = ledger.nfev, ledger.nit, int(ledger.tally.num_nonfinite)
         return MinimizeResult(
-            self.for_user(best.x), float(best.fun), *counts, reason, ledger.is_noisy, ledger.history
+            self.for_user(best.x),
+            float(best.fun),
+            *(ledger.nfev, ledger.nit, int(ledger.tally.num_nonfinite)),
+            *(reason, ledger.is_noisy, ledger.history),
+            violation=float(best.violation),
+            is_feasible=bool(best.violation <= ledger.tol),
+            _table=ledger.table,
         )
 
-    def for_user(self, x: PyTree) -> PyTree:
+    def for_user(self, x: PyTree, typed: bool = True) -> PyTree:
         """A copy, which a callback may change, in the form in which the objective takes it."""
-        x = jax.tree.map(jnp.array if self.call.compiled else lambda leaf: np.array(leaf)[()], x)
-        return self.labelled.label(x) if self.labelled else x
+        x = self.form.present(jax.tree.map(np.array, x), typed)
+        return self.form.label(x) if self.parts.takes_labels() else x
 
 
 def _asks_to_stop(callback: Callback, result: MinimizeResult) -> bool:
@@ -206,25 +235,3 @@ def attach_result(result: MinimizeResult, error: BaseException) -> None:
             f"The run had reached {result.fun:g} in {result.nfev} evaluations. The best point is "
             "in this exception's `minimize_result.x`."
         )
-
-
-def _check_arguments(call: SimpleNamespace) -> None:
-    target, callback, executor = call.target, call.callback, call.executor
-    if not callable(call.fun):
-        raise InputError(f"fun is {call.fun!r:.60}. Give the function first, then x0.")
-    if call.optimizer is not None:
-        examples = "zo.pretrained('general') or zo.zo_adam(0.01)"
-        check_pairing(call.optimizer, "minimize", ("values",), examples)
-        if call.optimizer.needs.variables == "raw" and call.step_size is not None:
-            raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
-        if call.optimizer.options.bounds is not None and call.bounds is not None:
-            raise InputError("This optimizer has bounds of its own. Give the bounds only once.")
-    is_number = isinstance(target, numbers.Real | jax.Array)
-    if target is not None and not (is_number and float(target) < math.inf):
-        raise InputError(f"target is {target!r:.60}. Give a finite number, or None.")
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback is {callback!r:.60}. Give a function of the result so far.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor is {executor!r:.60}. Give a concurrent.futures executor.")
-    if executor is not None and (call.compiled or call.batched):
-        raise InputError("An executor evaluates single points. Drop compiled and batched.")

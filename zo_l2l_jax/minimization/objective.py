@@ -1,50 +1,42 @@
-"""The user's function: how it is called, and how what it returns is read."""
+"""The user's function and constraints: how they are called, and what their answers come to."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from zo_l2l_jax.core.errors import InputError
-from zo_l2l_jax.core.losses import Loss
+from zo_l2l_jax.core.outcome import Outcome, violations
 from zo_l2l_jax.core.trees import PyTree
+from zo_l2l_jax.minimization.constraints import Constraints, as_vector
+from zo_l2l_jax.minimization.form import Form
+from zo_l2l_jax.minimization.reading import Answer, Reader
 
 
-class Reader:
-    """Reads one number. A subclass reads outputs of another `shape`, whose value a `loss` gives."""
+class Evaluation(NamedTuple):
+    """One point and what became of it. `Objective.assess` fills in the last three fields.
 
-    shape: tuple[int, ...] = ()
-    loss: Loss | None = None
+    Attributes:
+      x: the point, as a row of numbers.
+      answer: what was returned there, or None if that was not finite or there was an error.
+      error: the message of that error.
+      value: the number to minimize.
+      constraints: the vector of all constraints.
+      violation: by how much the worst of them is missed.
+    """
 
-    def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
-        """An array of shape `batch + shape`, in NumPy's float64 unless it is traced."""
-        array = real_array(returned, "fun")
-        if array.size != math.prod(batch):
-            raise InputError(
-                f"fun returned shape {array.shape} for {math.prod(batch)} point(s). Return one "
-                "real number for each point, with batched=True only if fun takes a batch. For "
-                "residuals, use least_squares."
-            )
-        return array.reshape(batch)
+    x: np.ndarray
+    answer: Answer | None = None
+    error: str | None = None
+    value: float = math.nan
+    constraints: Any = math.nan
+    violation: float = math.nan
 
-
-def values_of(outputs: Any, loss: Loss | None) -> Any:
-    return outputs if loss is None else loss.total(outputs)
-
-
-def real_array(returned: Any, name: str) -> Any:
-    """NumPy alone would read None as NaN and "1" as 1, and drop an imaginary part or a mask."""
-    with contextlib.suppress(TypeError, ValueError):
-        array = returned if isinstance(returned, jax.core.Tracer) else np.asarray(returned)
-        if returned is not None and array.dtype.kind not in "cSU":
-            if isinstance(array, jax.core.Tracer):
-                return array
-            return np.where(np.ma.getmask(returned), np.nan, array.astype(np.float64))
-    raise InputError(f"{name} returned {returned!r:.60}, where one real number or more belongs.")
+    @property
+    def output(self) -> Any:
+        return math.nan if self.answer is None else self.answer.output
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +44,38 @@ class Objective:
     """`key` is None unless `fun` takes a PRNG key after the point."""
 
     fun: Callable[..., Any]
+    form: Form
     reader: Reader
+    constraints: Constraints
     batched: bool
     key: jax.Array | None
 
     def arguments(self, x: PyTree, index: Any) -> tuple[Any, ...]:
         """The arguments of the call that begins with evaluation number `index`."""
         return (x,) if self.key is None else (x, jax.random.fold_in(self.key, index))
+
+    def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Answer:
+        """What `fun` has returned, without the constraints' own functions."""
+        value, *parts = returned if isinstance(returned, Outcome) else Outcome(returned)
+        vectors = (np.empty((*batch, 0)) if p is None else as_vector(p, batch) for p in parts)
+        return Answer(self.reader.read(value, batch), *vectors)
+
+    def assess(self, evaluation: Evaluation) -> Evaluation:
+        x, answer, error = evaluation[:3]
+        if answer is None or not answer.is_finite:
+            return Evaluation(x, None, error)
+        self.reader.expect(np.shape(answer.output))
+        self.constraints.expect(answer)
+        value, rows = float(self.reader.values(answer.output)), self.constraints.rows(x, answer)
+        violation = violations(rows, self.constraints.is_equality).max() if len(rows) else 0.0
+        if not math.isfinite(value + 0 * violation):  # Finite numbers can still overflow.
+            return Evaluation(x, None, error)
+        return Evaluation(x, answer, error, value, rows, float(violation))
+
+    def stacked(self, evaluations: list[Evaluation]) -> tuple[np.ndarray, np.ndarray]:
+        """Their outputs and their constraints, with rows of NaN for failures."""
+        outputs = np.empty((len(evaluations), *self.reader.shape))
+        constraints = np.empty((len(evaluations), len(self.constraints.is_equality)))
+        for row, each in enumerate(evaluations):
+            outputs[row], constraints[row] = each.output, each.constraints
+        return outputs, constraints

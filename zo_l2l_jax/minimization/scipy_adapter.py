@@ -11,13 +11,31 @@ import numpy as np
 from zo_l2l_jax.core.bounds import read_bounds
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.minimization.constraints import with_args
 from zo_l2l_jax.minimization.driver import Callback, NoFiniteValue, attach_result, minimize
+from zo_l2l_jax.minimization.kinds import PartlyWhole
 from zo_l2l_jax.minimization.result import MinimizeResult
 
-_PASSED_ON = ("optimizer", "step_size", "seed", "target", "executor", "tol", "workers")
+_PASSED_ON = (
+    "optimizer",
+    "step_size",
+    "seed",
+    "target",
+    "executor",
+    "tol",
+    "workers",
+    "constraint_tol",
+    "journal",
+    "known",
+    "asynchronous",
+    "on_error",
+    "timeout",
+    "max_time",
+)
 _POINTS_AN_ITERATION = 20
 # SciPy's own methods report 99 when the callback stops them.
-_STATUS = {"converged": 0, "max_evals": 0, "target": 0, "diverged": 2, "error": 3, "callback": 99}
+_FAILURES = {"diverged": 2, "error": 3, "callback": 99}
+_INFEASIBLE = 4
 
 
 def scipy_method(
@@ -31,25 +49,29 @@ def scipy_method(
     maxfev: int | None = None,
     maxiter: int | None = None,
     disp: bool = False,
+    integrality: Any = None,
     **options: Any,
 ) -> Any:
     """Pass this as `method` to `scipy.optimize.minimize`.
 
     Unlike in SciPy's own methods, a run that spends its budget is a success. As in them, Ctrl-C
-    passes through, and a run without a finite value is no success.
+    passes through, and a run without a finite value or a feasible point is no success.
 
     Args:
       fun: is called as `fun(x, *args)`.
       x0: the start.
       args: more arguments of `fun`.
       bounds: a `Bounds`, or one `(min, max)` pair for each variable.
-      constraints: are refused.
+      constraints: a `LinearConstraint`, a `NonlinearConstraint` or a dict, or a list of these.
       callback: takes `x` or `intermediate_result`, and may raise `StopIteration`.
       maxfev: the most evaluations, by default 4,200.
       maxiter: the most iterations, of 20 points each unless `workers` or `optimizer` sets that.
       disp: show a progress bar.
-      **options: `optimizer`, `step_size`, `seed`, `target`, `executor`, `workers` and `tol`, as in
-        `minimize`.
+      integrality: True for each variable that is a whole number, as in `differential_evolution`.
+        These need finite bounds, and `fun` still gets an array of floats.
+      **options: `optimizer`, `step_size`, `seed`, `target`, `executor`, `workers`, `tol`,
+        `constraint_tol`, `journal`, `known`, `asynchronous`, `on_error`, `timeout` and `max_time`,
+        as in `minimize`.
 
     Example:
       >>> import scipy.optimize, zo_l2l_jax as zo
@@ -61,8 +83,6 @@ def scipy_method(
     """
     from scipy import optimize
 
-    if constraints:
-        raise InputError("scipy_method takes bounds, but no constraints. Use a penalty, or COBYQA.")
     passed_on = {name: options.pop(name) for name in _PASSED_ON if name in options}
     if unused := [name for name, value in options.items() if value is not None]:
         message = f"scipy_method does not use: {', '.join(unused)}."
@@ -90,8 +110,9 @@ def scipy_method(
 
     try:
         result = minimize(
-            functools.partial(_with_args, fun, args),  # Unlike a lambda, a pool can send it.
-            np.clip(x0, lower, upper),
+            functools.partial(with_args, fun, args),
+            _variables(np.clip(x0, lower, upper), lower, upper, integrality),
+            constraints=constraints,
             bounds=(lower, upper),
             callback=None if callback is None else _adapt_callback(callback),
             progress=disp,
@@ -104,12 +125,21 @@ def scipy_method(
         interrupt = KeyboardInterrupt()
         attach_result(result, interrupt)
         raise interrupt
-    status = _STATUS[str(result.stop_reason)]
+    status = _FAILURES.get(str(result.stop_reason), 0 if result.is_feasible else _INFEASIBLE)
     return _to_scipy(result, status=status, success=status == 0, message=message)
 
 
-def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
-    return fun(x, *args)
+def _variables(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray, integrality: Any) -> Any:
+    if not np.any(integrality):
+        return x0
+    if np.shape(integrality) not in ((), (1,), x0.shape):
+        raise InputError(f"Give integrality as True or False for each of {x0.size} variables.")
+    is_whole = np.broadcast_to(np.asarray(integrality, bool), x0.shape)
+    lower, upper = np.where(is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper])
+    if np.any(is_whole & ~(np.isfinite([lower, upper]).all(axis=0) & (lower <= upper))):
+        raise InputError("Give each integer variable finite bounds that hold a whole number.")
+    start = np.where(is_whole, x0.round(), x0).clip(lower, upper)
+    return PartlyWhole(lower, upper, start=start, integrality=is_whole)
 
 
 def _adapt_callback(callback: Callable[..., Any]) -> Callback:
@@ -136,4 +166,6 @@ def _to_scipy(result: MinimizeResult, **fields: Any) -> Any:
     from scipy import optimize
 
     counts = {"nfev": result.nfev, "nit": result.nit, "num_nonfinite": result.num_nonfinite}
-    return optimize.OptimizeResult(x=result.x, fun=result.fun, **counts, **fields)
+    return optimize.OptimizeResult(
+        x=result.x, fun=result.fun, maxcv=result.violation, **counts, **fields
+    )

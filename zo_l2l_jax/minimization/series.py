@@ -40,21 +40,25 @@ class Labelled:
     index: Any
     wants_arrays: bool = False
 
-    def __call__(self, x: np.ndarray, *key: Any) -> Any:
+    def __call__(self, x: Any, *key: Any) -> Any:
         import pandas as pd
 
         if not self.wants_arrays:
             try:
-                return self.fun(self.label(x.copy()), *key)
+                return self.fun(labelled(x.copy(), self.index), *key)
             except (KeyError, AttributeError, pd.errors.InvalidIndexError) as error:
                 if isinstance(error, KeyError) and isinstance(next(iter(error.args), ""), str):
                     raise
                 self.wants_arrays = True
         return self.fun(x, *key)
 
-    def label(self, x: np.ndarray) -> Any:
-        import pandas as pd
 
-        if self.wants_arrays:
-            return x
-        return pd.Series(x, self.index) if x.ndim == 1 else pd.DataFrame(x, columns=self.index)
+def labelled(x: Any, index: Any) -> Any:
+    """`x` is an array or, if it has discrete variables, a list of them or of their columns."""
+    import pandas as pd
+
+    if isinstance(x, np.ndarray):
+        return pd.Series(x, index) if x.ndim == 1 else pd.DataFrame(x, columns=index)
+    if all(isinstance(item, np.ndarray) for item in x):
+        return pd.DataFrame(dict(enumerate(x))).set_axis(index, axis=1)
+    return pd.Series(x, index, dtype=object)

@@ -1,7 +1,7 @@
-"""The user's variables: their start, their bounds, and which of them span decades."""
+"""The user's variables: their start, their bounds, their kinds, and which span decades."""
 
-import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,70 +11,19 @@ from zo_l2l_jax.core.bounds import read_bounds
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.forms import lists_as_arrays
 from zo_l2l_jax.core.trees import PyTree
-
-# From this ratio of the bounds, a step that suits the upper one skips the whole lowest decade.
-_SEVERAL_DECADES = 100
+from zo_l2l_jax.minimization.kinds import CHOICE, REAL, Real, Variable, spans_decades
 
 Logs = Literal["never", "declared", "guessed"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Real:
-    """A variable between two bounds, or an array of such. It can stand for any leaf of `x0`.
-
-    Args:
-      low: the lower bound, or None.
-      high: the upper bound, or None.
-      log: whether to search in logarithms, which suits a variable that spans decades. By default
-        the search does so if the bounds are positive and a factor of 100 or more apart.
-      start: the first guess. By default the middle of the range, on the scale of the search.
-
-    Example:
-      >>> import numpy as np, zo_l2l_jax as zo
-      >>> x0 = {"rate": zo.Real(1e-9, 1, log=True), "share": zo.Real(0, 1, start=0.9)}
-      >>> result = zo.minimize(lambda p: np.log(p["rate"] / 1e-7) ** 2 + p["share"], x0)
-      >>> print(f"{result.x['rate']:.1e} {result.x['share']:.1f}")
-      1.0e-07 0.0
-    """
-
-    low: Any
-    high: Any
-    log: bool | None = dataclasses.field(default=None, kw_only=True)
-    start: Any = dataclasses.field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        try:
-            low, high, start = np.broadcast_arrays(*self._sides(), np.float64(self._start()))
-        except (TypeError, ValueError):
-            raise InputError(f"{self!r:.200} must hold numbers, or arrays of one shape.") from None
-        if self.log not in (None, True, False):
-            raise InputError(f"log is {self.log!r:.60}. Give True or False.")
-        if self.log and not np.all((low > 0) & (high < np.inf)):
-            raise InputError(f"{self!r:.200} needs finite bounds above 0. Give such, or drop log.")
-        if not np.all((low <= start) & (start <= high) & np.isfinite(start)):
-            raise InputError(f"{self!r:.200} has no start between low and high. Give one.")
-
-    def _sides(self) -> tuple[np.ndarray, np.ndarray]:
-        low = np.asarray(-np.inf if self.low is None else self.low, np.float64)
-        return low, np.asarray(np.inf if self.high is None else self.high, np.float64)
-
-    def _start(self) -> Any:
-        """The start, in the dtype that it was given in and the shape of the variable."""
-        low, high = self._sides()
-        with np.errstate(all="ignore"):
-            is_log = _spans_decades(low, high) if self.log is None else self.log
-            middle = np.where(is_log, np.sqrt(low) * np.sqrt(high), low / 2 + high / 2)
-            start = np.asarray(np.clip(middle, low, high) if self.start is None else self.start)
-        return np.full(np.broadcast_shapes(middle.shape, start.shape), start)[()]
-
-
 class Variables(NamedTuple):
-    """Every field is a pytree of arrays in the form in which the objective takes its argument."""
+    """Every field is a pytree of arrays in the form of `x0`. A choice is given by its place."""
 
     start: PyTree
     lower: PyTree
     upper: PyTree
     is_log: PyTree
+    kind: PyTree
 
 
 def holds_jax_arrays(x0: Any) -> bool:
@@ -82,8 +31,18 @@ def holds_jax_arrays(x0: Any) -> bool:
     return any(isinstance(start, jax.Array) for start in starts)
 
 
+def has_discrete(x0: Any) -> bool:
+    declared = (leaf for leaf in jax.tree.leaves(x0) if isinstance(leaf, Variable))
+    return any(np.any(leaf._kind() != REAL) for leaf in declared)
+
+
+def has_guess(x0: Any) -> bool:
+    """Whether the user has given any variable its start."""
+    return any(not isinstance(leaf, Variable) or leaf._has_guess() for leaf in jax.tree.leaves(x0))
+
+
 def starts_of(x0: Any) -> PyTree:
-    """`x0` as arrays, with each `Real` at its start."""
+    """`x0` as arrays, with each `Variable` at its start."""
     dtypes = (leaf.dtype for leaf in jax.tree.leaves(x0) if isinstance(leaf, jax.Array))
     if any(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes):
         raise InputError(
@@ -91,7 +50,7 @@ def starts_of(x0: Any) -> PyTree:
             "from `graph, x0, rest = nnx.split(model, nnx.Param, ...)`, and call "
             "`nnx.merge(graph, x, rest)` in your function."
         )
-    starts = jax.tree.map(lambda leaf: leaf._start() if isinstance(leaf, Real) else leaf, x0)
+    starts = jax.tree.map(lambda leaf: leaf._start() if isinstance(leaf, Variable) else leaf, x0)
     return lists_as_arrays(starts, "x0")
 
 
@@ -99,8 +58,8 @@ def read_variables(x0: Any, bounds: Any, *, compiled: bool, logs: Logs = "guesse
     """Checks the user's arguments.
 
     Args:
-      x0: the start, whose leaves may be `Real`s.
-      bounds: None, or in a form that `read_bounds` takes. They hold beside those of each `Real`.
+      x0: the start, whose leaves may be `Variable`s.
+      bounds: None, or in a form that `read_bounds` takes. They hold beside the declared ones.
       compiled: whether the objective takes JAX's dtypes.
       logs: which variables to search in logarithms: none, those that the user has declared so, or
         also those whose bounds span decades.
@@ -110,37 +69,52 @@ def read_variables(x0: Any, bounds: Any, *, compiled: bool, logs: Logs = "guesse
         raise InputError("x0 holds no numbers. Give at least one variable.")
     lower, upper = read_bounds(bounds, start, must_hold=True)
     log = jax.tree.map(lambda _: np.nan, start)  # Neither 1 nor 0: the user is silent.
-    if any(isinstance(leaf, Real) for leaf in jax.tree.leaves(x0)):
-        low, high, log = (_declared(x0, index) for index in range(3))
-        low, high = read_bounds((low, high), start)
-        lower, upper = jax.tree.map(np.maximum, lower, low), jax.tree.map(np.minimum, upper, high)
+    kind = jax.tree.map(lambda leaf: np.full(leaf.shape, REAL, np.int8), start)
+    if any(isinstance(leaf, Variable) for leaf in jax.tree.leaves(x0)):
+        log = _declared(x0, np.nan, lambda leaf: np.nan if leaf.log is None else leaf.log)
+        kind = _declared(x0, REAL, lambda leaf: leaf._kind())
+        kind = jax.tree.map(lambda leaf: leaf.astype(np.int8), kind)
+        lower, upper = _within(x0, start, kind, lower, upper)
     start = jax.tree.map(
         lambda x, *sides: np.asarray(np.clip(x, *sides), x.dtype), start, lower, upper
     )
 
-    def is_log(log: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        is_guessed = np.isnan(log) & _spans_decades(low, high) & (logs == "guessed")
+    def is_log(log: np.ndarray, low: np.ndarray, high: np.ndarray, kind: np.ndarray) -> np.ndarray:
+        is_guessed = np.isnan(log) & spans_decades(low, high) & (kind == REAL) & (logs == "guessed")
         return np.asarray(is_guessed | (log == 1) & (logs != "never"))
 
-    return Variables(start, lower, upper, jax.tree.map(is_log, log, lower, upper))
+    return Variables(start, lower, upper, jax.tree.map(is_log, log, lower, upper, kind), kind)
 
 
-def _declared(x0: Any, index: int) -> PyTree:
-    """The lower bounds, the upper bounds or the `log`s of `x0`, in the form of its start."""
+def _declared(x0: Any, default: Any, read: Callable[[Variable], Any]) -> PyTree:
+    """What `read` gives for each `Variable` of `x0`, or `default`, in the form of the start."""
 
     def declared(leaf: Any) -> Any:
-        fields: tuple[Any, ...] = (-np.inf, np.inf, np.nan)
-        if isinstance(leaf, Real):
-            fields, leaf = (*leaf._sides(), np.nan if leaf.log is None else leaf.log), leaf._start()
-        filled = np.full(np.shape(leaf), fields[index], np.float64)
+        value, leaf = (read(leaf), leaf._start()) if isinstance(leaf, Variable) else (default, leaf)
+        filled = np.full(np.shape(leaf), value, np.float64)
         return filled[()] if np.isscalar(leaf) else filled
 
     return lists_as_arrays(jax.tree.map(declared, x0), "x0")
 
 
-def _spans_decades(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    # With some slack, since float32 rounds bounds inwards.
-    return (low > 0) & (high < np.inf) & (high / _SEVERAL_DECADES >= 0.999 * low)
+def _within(x0: Any, start: PyTree, kind: PyTree, lower: PyTree, upper: PyTree) -> list[PyTree]:
+    """The narrower of the given bounds and the declared ones, whole for discrete variables."""
+    lows, highs = read_bounds(
+        (
+            _declared(x0, -np.inf, lambda leaf: leaf._sides()[0]),
+            _declared(x0, np.inf, lambda leaf: leaf._sides()[1]),
+        ),
+        start,
+    )
+
+    def narrowed(sign: int, given: np.ndarray, own: np.ndarray, kind: np.ndarray) -> np.ndarray:
+        if np.any((kind == CHOICE) & np.isfinite(given)):
+            raise InputError("A Choice has no bounds. Give the others theirs by Real and Integer.")
+        side = np.minimum(sign * given, sign * own)
+        return sign * np.where(kind == REAL, side, np.floor(side))
+
+    sides = ((-1, lower, lows), (1, upper, highs))
+    return [jax.tree.map(functools.partial(narrowed, sign), *pair, kind) for sign, *pair in sides]
 
 
 def _as_floats(compiled: bool, leaf: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from zo_l2l_jax.meta.specializing.evaluator import Evaluator, cost_of_a_run
 from zo_l2l_jax.meta.specializing.family import Family, JaxFamily, PythonFamily
 from zo_l2l_jax.meta.specializing.training import FEWEST_RUNS, Training
 from zo_l2l_jax.minimization.scales import default_step_sizes
-from zo_l2l_jax.minimization.variables import Variables, read_variables
+from zo_l2l_jax.minimization.variables import Variables, has_discrete, read_variables
 from zo_l2l_jax.optimizers.minimize.specialized.logarithms import to_logs
 from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import build_optimizer
@@ -59,6 +59,8 @@ def specialize(
     key = jax.random.key(whole_number("seed", seed, 0))
     training, validation = _as_list(problems), _as_list(validation_problems)
 
+    if has_discrete(x0):
+        raise InputError("meta_train learns of real variables only. Fix the integers and choices.")
     variables = read_variables(x0, bounds, compiled=False)
     log_units = _log_units(weights, variables)
     may_compile = executor is None and not isinstance(problems, list)
@@ -148,8 +150,6 @@ def _family(
 ) -> tuple[Family, Variables]:
     if not callable(loss):
         raise InputError(f"loss is {loss!r:.60}. Give the function first, then x0.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor is {executor!r:.60}. Give a concurrent.futures executor.")
     if may_compile:
         variables = read_variables(x0, bounds, compiled=True)
         try:

@@ -17,8 +17,10 @@ from zo_l2l_jax.core.step import Run, full_precision
 from zo_l2l_jax.core.trees import PyTree, flatten
 from zo_l2l_jax.core.values import namespace
 from zo_l2l_jax.meta.specializing.job import TrainingJob
-from zo_l2l_jax.minimization.evaluation import Batch
 from zo_l2l_jax.minimization.fitting.residuals import ResidualReader
+from zo_l2l_jax.minimization.host.remote import Call
+from zo_l2l_jax.minimization.host.workers import has_raised, workers_for
+from zo_l2l_jax.minimization.reading import Reader
 from zo_l2l_jax.minimization.variables import Variables
 from zo_l2l_jax.optimizers.minimize.specialized.logarithms import from_logs
 
@@ -92,7 +94,10 @@ class PythonFamily(Family):
         self, *arguments: Any, executor: concurrent.futures.Executor | None, budget: int
     ) -> None:
         super().__init__(*arguments)
-        self._executor, self._is_short = executor, budget * len(self._lower) <= _SHORT_TRAINING
+        self._workers, self._is_short = (
+            workers_for(executor),
+            budget * len(self._lower) <= _SHORT_TRAINING,
+        )
 
     def outputs(self, problem: int, points: np.ndarray, key: jax.Array) -> np.ndarray:
         return self._evaluate([(problem, point, key) for point in points])
@@ -126,20 +131,24 @@ class PythonFamily(Family):
             (self._argument(point), self._problems[problem], *[key] * self._takes_key)
             for problem, point, key in calls
         ]
-        batch = Batch(self._loss, arguments.__getitem__, len(calls))
-        if self.least_squares:
-            batch.reader = _AnyResiduals()
+        futures = []
         try:
-            if self._executor is None:
-                batch.evaluate_in_turn(until=-np.inf)
-            else:
-                batch.evaluate_through(self._executor)
+            for each in arguments:
+                futures.append(self._workers.start(Call(self._loss, each), self._read))
+                if has_raised(futures[-1]):
+                    break
+            self._workers.wait_for_all(futures, lambda: True)
         finally:
-            self._spend(batch.begun)
-        outputs = [batch.values[row] for row in range(len(calls))]
+            self._workers.withdraw([future for future in futures if not future.done()])
+            self._spend(sum(not future.cancelled() for future in futures))
+        outputs = [future.result() for future in futures if not future.cancelled()]
         if self.least_squares:
             outputs = [self._padded(call[0], row) for call, row in zip(calls, outputs, strict=True)]
         return np.array(outputs)
+
+    def _read(self, outcome: Callable[[], Any]) -> Any:
+        """With a new reader, since each problem may have its own form of residuals."""
+        return (ResidualReader() if self.least_squares else Reader()).read(outcome()[0])
 
     def _padded(self, problem: int, residuals: np.ndarray) -> np.ndarray:
         size = self.num_residuals or len(residuals)
@@ -210,13 +219,6 @@ def _run(job: _CompiledJob) -> tuple[jax.Array, jax.Array]:
 @full_precision()
 def _outputs(loss: Traced, problem: Any, points: jax.Array, key: jax.Array) -> jax.Array:
     return jax.vmap(loss, (0, None, None))(points, problem, key)
-
-
-class _AnyResiduals(ResidualReader):
-    """Remembers no form, since each problem may have its own."""
-
-    def read(self, output: Any, batch: tuple[int, ...] = ()) -> Any:
-        return ResidualReader().read(output, batch)
 
 
 def _takes_key(loss: Callable[..., Any]) -> bool:

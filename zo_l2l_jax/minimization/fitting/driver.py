@@ -1,6 +1,5 @@
 """`least_squares`: the driver of `minimize`, with residuals and with what follows the search."""
 
-import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -13,12 +12,11 @@ import numpy as np
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.losses import Loss
 from zo_l2l_jax.core.options import Options
-from zo_l2l_jax.core.trees import PyTree, flatten
 from zo_l2l_jax.minimization.driver import Driver, minimize
 from zo_l2l_jax.minimization.fitting.residuals import ResidualReader
 from zo_l2l_jax.minimization.fitting.result import LeastSquaresResult
 from zo_l2l_jax.minimization.fitting.uncertainty import Uncertainty, measure
-from zo_l2l_jax.minimization.ledger import Tally
+from zo_l2l_jax.minimization.records.ledger import Tally
 from zo_l2l_jax.minimization.result import StopReason
 
 # Evaluations kept for the Jacobian, for each variable. Trying one step along it takes two.
@@ -44,7 +42,8 @@ def least_squares(
 
     Args:
       residuals: maps parameters in the form of `x0` to an array, or to any pytree of arrays. Their
-        shapes must not change. A failed evaluation may return NaN, alone or among them.
+        shapes must not change. A failed evaluation may return NaN, alone or among them. An
+        `Outcome` gives constraints beside them.
       x0: the start, as for `minimize`.
       loss: SciPy's "linear" (the default), or "soft_l1", "huber", "cauchy" or "arctan", which give
         outliers ever less weight.
@@ -95,6 +94,7 @@ class _Fit(Driver):
     def __init__(self, call: SimpleNamespace, loss: Loss) -> None:
         self._reader = ResidualReader(loss)
         super().__init__(call, self._reader)
+        self.dimension = self.form.dimension
         self._uncertainty = Uncertainty("The run did not get as far as the Jacobian.")
 
     def allowance(self) -> int:
@@ -103,7 +103,7 @@ class _Fit(Driver):
         least, most = _LEAST_RESERVE * self.dimension, _MOST_RESERVE * self.dimension
         spare = int(_SPARE_SHARE * self.max_evals)
         reserve = 1 + min(max(spare, least), most)
-        if left - reserve >= self.num_points:
+        if left - reserve >= self.run.plan.num_points:
             return left - reserve
         if left >= reserve and ledger.tally.fun < math.inf and not self._objection(None):
             has_stalled = (
@@ -117,10 +117,10 @@ class _Fit(Driver):
 
     def search(self) -> StopReason:
         reason, ledger = super().search(), self.ledger
-        if ledger.favourite is not None and ledger.nfev < self.max_evals:
+        if ledger.favourite is not None and ledger.nfev < self.max_evals and self.has_time():
             x = ledger.favourite.x
-            [output] = self.run.evaluate(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x))
-            ledger.favourite = Tally(x, output, self._reader.loss.total(output))
+            [output] = self.run.evaluate(self.form.row(x)[None])
+            ledger.favour(Tally(x, output, self._reader.loss.total(output), violation=0.0))
         if ledger.favourite is not None and not np.isfinite(ledger.favourite.output).all():
             ledger.favourite = None  # The luckiest draw at least has its residuals.
         objection = self._objection(reason)
@@ -129,8 +129,16 @@ class _Fit(Driver):
 
     def _objection(self, reason: StopReason | None) -> str | None:
         """Why no evaluations are to be spent on the Jacobian, or None."""
-        if self.call.standard_errors is not None:
-            return None if self.call.standard_errors else "They were not asked for."
+        if self.call.standard_errors is not None and not self.call.standard_errors:
+            return "They were not asked for."
+        if self.form.discrete:
+            return "Integers and choices have no derivatives. Fix them, and fit the others again."
+        if self._is_held_by_a_constraint():
+            return "A constraint is active or violated there, which the usual formula ignores."
+        if not self.has_time():
+            return "The time was up. Raise max_time."
+        if self.call.standard_errors:
+            return None
         if reason in ("target", "callback"):
             return f"The {reason} ended the run. Pass standard_errors=True to have them even so."
         entries = self.dimension * self._reader.shape[0]
@@ -138,20 +146,24 @@ class _Fit(Driver):
             return "The Jacobian is large. Pass standard_errors=True to have them even so."
         return None
 
+    def _is_held_by_a_constraint(self) -> bool:
+        ledger, is_equality = self.ledger, self.parts.constraints.is_equality
+        return bool(np.any(is_equality | (np.asarray(ledger.tally.constraints) >= -ledger.tol)))
+
     def _measure(self) -> Uncertainty:
         best, size = self.ledger.favourite or self.ledger.tally, self.run.batch_size
-        centre, unflatten = flatten(best.x, np.float64, np)
+        centre = self.form.row(best.x)
 
         def evaluate(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
             points = np.tile(centre, (len(indices), 1))
             points[np.arange(len(indices)), indices] = values
             batches = np.split(points, range(size, len(points), size))
-            return np.concatenate([self.run.evaluate(unflatten(batch)) for batch in batches])
+            return np.concatenate([self.run.evaluate(batch) for batch in batches])
 
         return measure(
             best.x,
             np.asarray(best.output, np.float64),
-            self.ledger.space,
+            self.run.plan.space,
             evaluate,
             self.max_evals - self.ledger.nfev,
             loss=self._reader.loss,
@@ -166,35 +178,19 @@ class _Fit(Driver):
             if known.covariance is None
             else np.diag(known.covariance)
         )
+        names = self.form.names
         has_residuals = np.isfinite(best.output).all()
-        output = (jax.numpy if self.call.compiled else np).array(best.output)
+        output = (jax.numpy if self.form.as_jax else np).array(best.output)
         return LeastSquaresResult(
             **vars(super().result(reason)),
             residuals=self._reader.unflatten(output) if has_residuals else None,
-            standard_errors=self.for_user(flatten(best.x, np.float64, np)[1](np.sqrt(variances))),
+            standard_errors=self.for_user(self.form.tree(np.sqrt(variances)), typed=False),
             jacobian=known.jacobian,
             covariance=known.covariance,
-            names=self._names,
-            undetermined=tuple(self._names[i] for i in known.undetermined),
-            at_bounds=tuple(self._names[i] for i in known.at_bounds),
+            names=names,
+            undetermined=tuple(names[i] for i in known.undetermined),
+            at_bounds=tuple(names[i] for i in known.at_bounds),
             degrees_of_freedom=known.degrees_of_freedom,
             not_known=known.not_known,
             loss=self._reader.loss.name,
         )
-
-    @functools.cached_property
-    def _names(self) -> tuple[str, ...]:
-        if self.labelled:
-            return tuple(map(str, self.labelled.index))
-        return _names_in(self.ledger.space.start)
-
-
-def _names_in(x: PyTree) -> tuple[str, ...]:
-    """Such as `rate`, `peak.width`, `weights[2, 0]` or `x[1]`."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(x):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
-            stem = "x" + jax.tree_util.keystr(path)
-        names += [stem + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
-    return tuple(names)

@@ -1,7 +1,6 @@
 """Reading the residuals that a function returns, in any pytree, as one vector."""
 
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.losses import Loss
 from zo_l2l_jax.core.trees import PyTree, is_traced
-from zo_l2l_jax.minimization.objective import Reader, real_array
+from zo_l2l_jax.minimization.reading import Reader, is_array_like, real_array
 
 
 class ResidualReader(Reader):
@@ -28,11 +27,12 @@ class ResidualReader(Reader):
     def __init__(self, loss: Loss | None = None) -> None:
         self.loss, self.shape = loss or Loss(), (1,)
         self._form: tuple[Any, list[tuple[int, ...]]] | None = None
+        self._is_settled = False
         self._labellers: list[Callable[[np.ndarray], Any]] = []
 
     def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
         """An array of shape `batch + shape`. A failed call may return any shape, with a NaN."""
-        given, structure = jax.tree.flatten(returned, is_leaf=_is_leaf)
+        given, structure = jax.tree.flatten(returned, is_leaf=is_array_like)
         leaves = [real_array(leaf, "residuals") for leaf in given]
         if not any(leaf.size for leaf in leaves):
             raise InputError(f"residuals returned {returned!r:.60}. Return at least one number.")
@@ -53,7 +53,8 @@ class ResidualReader(Reader):
             return failure
         form = (structure, [leaf.shape[len(batch) :] for leaf in leaves])
         if self._form is None:
-            self._form, self.shape = form, rows.shape[-1:]
+            self.expect(rows.shape[-1:])
+            self._form = form
             self._labellers = [_labeller(None if batch else leaf) for leaf in given]
         if form != self._form:
             old, new = (jax.tree.unflatten(*each) for each in (self._form, form))
@@ -63,10 +64,18 @@ class ResidualReader(Reader):
             )
         return rows
 
+    def expect(self, shape: tuple[int, ...]) -> None:
+        if self._is_settled and shape != self.shape:
+            raise InputError(
+                f"The number of residuals changed from {self.shape[0]} to {shape[0]}. Known points "
+                "and journals must have the residuals that the function returns."
+            )
+        self.shape, self._is_settled = shape, True
+
     def unflatten(self, vector: Any) -> PyTree:
-        """Undoes `read`. Returns None while the form is not known."""
+        """Undoes `read`, as far as the form is known."""
         if self._form is None:
-            return None
+            return vector
         structure, shapes = self._form
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         leaves = (
@@ -74,12 +83,6 @@ class ResidualReader(Reader):
             for label, shape, end in zip(self._labellers, shapes, ends, strict=True)
         )
         return jax.tree.unflatten(structure, leaves)
-
-
-def _is_leaf(node: Any) -> bool:
-    """A list of numbers is one array, as in `x0`. None is a leaf, so that it can be refused."""
-    is_sequence = type(node) in (list, tuple)
-    return node is None or (is_sequence and all(isinstance(x, numbers.Number) for x in node))
 
 
 def _labeller(leaf: Any) -> Callable[[np.ndarray], Any]:

@@ -80,10 +80,15 @@ class LeastSquaresResult(MinimizeResult):
         shown = self.names[:_MOST_LINES]
         width = max(map(len, ["Parameter", *shown]))
         yield f"{'Parameter':{width}}  {'Value':>15}  Standard error"
-        for name, x, error in zip(shown, _flat(self.x), _flat(self.standard_errors), strict=False):
-            yield f"{name:{width}}  {x:15.8g}  {self._describe(name, x, error)}"
+        for name, x, error in zip(shown, self._cells(), _flat(self.standard_errors), strict=False):
+            text = f"{x:.8g}" if isinstance(x, float) else str(x)
+            yield f"{name:{width}}  {text:>15}  {self._describe(name, x, error)}"
         if len(self.names) > len(shown):
             yield f"... and {len(self.names) - len(shown)} more"
+
+    def _cells(self) -> np.ndarray:
+        form = self._table and self._table.form
+        return form.cells(self.x) if form and form.discrete else _flat(self.x)
 
     def _describe(self, name: str, x: float, error: float) -> str:
         if name in self.undetermined:

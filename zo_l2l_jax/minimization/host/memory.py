@@ -1,0 +1,97 @@
+"""The evaluations that need not be paid for again."""
+
+import collections
+from collections.abc import Iterable
+
+import numpy as np
+
+from zo_l2l_jax.minimization.objective import Evaluation
+
+_FREE_REPEATS = 5  # Of a real point. An optimizer that insists beyond that would never end.
+
+
+def key_of(x: np.ndarray) -> bytes:
+    return (x + 0.0).tobytes()  # The sum makes -0.0 equal to 0.0.
+
+
+class Memory:
+    """A point of real variables may be repeated to measure noise, and a discrete one never is.
+
+    Attributes:
+      is_discrete: whether any variable is.
+      keeps: whether new evaluations are kept, which only some runs need.
+      evaluations: those that an optimizer which begins again is to be told.
+    """
+
+    def __init__(self, is_discrete: bool) -> None:
+        self.is_discrete, self.keeps = is_discrete, True
+        self.evaluations: list[Evaluation] = []
+        self._free: dict[bytes, Evaluation] = {}
+        self._repeats_left: dict[bytes, int] = {}
+
+    def __len__(self) -> int:
+        """How many different points can be recalled."""
+        return len(self._free)
+
+    def __contains__(self, x: np.ndarray) -> bool:
+        return key_of(x) in self._free
+
+    def add(self, evaluations: list[Evaluation]) -> None:
+        if self.keeps:
+            self.evaluations += evaluations
+        if self.is_discrete:
+            self.offer(evaluations)
+
+    def offer(self, evaluations: Iterable[Evaluation], times: int = _FREE_REPEATS) -> None:
+        """Lets these answer for their points."""
+        for each in evaluations:
+            key = key_of(each.x)
+            if each.answer is not None or key not in self._free:
+                self._free[key] = each
+            self._repeats_left[key] = max(self._repeats_left.get(key, 0), times)
+
+    def can_recall(self, x: np.ndarray) -> bool:
+        return bool(self._free and self._repeats_left.get(key_of(x)))
+
+    def recall(self, x: np.ndarray) -> Evaluation | None:
+        if not self.can_recall(x):
+            return None
+        self._repeats_left[key_of(x)] -= not self.is_discrete
+        return self._free[key_of(x)]
+
+
+class Backlog:
+    """The evaluations of a journal that the resumed run has not yet counted, in their order."""
+
+    def __init__(self, entries: Iterable[tuple[str, Evaluation]] = ()) -> None:
+        self._stages: dict[str, dict[int, Evaluation]] = collections.defaultdict(dict)
+        self._numbers: dict[tuple[str, bytes], list[int]] = collections.defaultdict(list)
+        for number, (stage, evaluation) in enumerate(entries):
+            self._stages[stage][number] = evaluation
+            self._numbers[stage, key_of(evaluation.x)].append(number)
+
+    def count(self, stage: str) -> int:
+        return len(self._stages[stage])
+
+    def first(self, stage: str) -> float:
+        """The number of that stage's first evaluation."""
+        return next(iter(self._stages[stage]), np.inf)
+
+    def take(self, stage: str, x: np.ndarray) -> Evaluation | None:
+        numbers = self._numbers.get((stage, key_of(x))) if self.count(stage) else None
+        return self._stages[stage].pop(numbers.pop(0)) if numbers else None
+
+    def has_strayed(self, stage: str, points: list[np.ndarray]) -> bool:
+        """Whether some of the points are new, although the journal goes on with others."""
+        if not self.count(stage):
+            return False
+        wanted = collections.Counter(map(key_of, points))
+        hits = sum(min(len(self._numbers.get((stage, key), ())), n) for key, n in wanted.items())
+        return hits < min(len(points), self.count(stage))
+
+    def take_all(self, stage: str, before: float = np.inf) -> list[Evaluation]:
+        entries, taken = self._stages[stage], []
+        while self.first(stage) < before:
+            taken.append(entries.pop(int(self.first(stage))))
+            self._numbers[stage, key_of(taken[-1].x)].pop(0)
+        return taken

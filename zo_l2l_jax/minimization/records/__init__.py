@@ -1,0 +1,1 @@
+"""What is kept of evaluations: in the run, in the result and on disk."""
