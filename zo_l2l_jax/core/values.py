@@ -15,17 +15,21 @@ def namespace(array: Any) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
 
+def as_array(numbers: Any) -> Any:
+    """What is not JAX's becomes NumPy's float64."""
+    if is_traced(numbers):
+        return jnp.asarray(numbers)
+    return numbers if isinstance(numbers, jax.Array) else np.asarray(numbers, np.float64)
+
+
 def read_values(values: Any, shape: tuple[int, ...]) -> Any:
-    """What `tell` was given, as an array of that shape. What is not JAX's becomes float64."""
-    if is_traced(values):
-        values = jnp.asarray(values)
-    elif not isinstance(values, jax.Array):
-        values = np.asarray(values, np.float64)
+    """What `tell` was given, as an array of that shape."""
+    values = as_array(values)
     if values.shape != shape:
         what = "one number" if len(shape) == 1 else f"a row of {shape[1]} numbers"
         raise InputError(
             f"tell got values of shape {values.shape}. Give {what} for each of the "
-            f"{shape[0]} points that ask returned."
+            f"{shape[0]} points."
         )
     return values
 

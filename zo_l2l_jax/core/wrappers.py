@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer, Verdict, with_x
 from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.outcome import with_value
 from zo_l2l_jax.core.trees import PyTree
-from zo_l2l_jax.core.values import read_values
+from zo_l2l_jax.core.values import as_array
 
 
 def within_bounds(optimizer: Optimizer, options: Options) -> Optimizer:
@@ -53,10 +54,10 @@ def with_loss(optimizer: Optimizer, options: Options) -> Optimizer:
     if loss.name == "linear":
         return optimizer
 
-    def tell(state: Any, residuals: Any) -> Any:
+    def tell(state: Any, residuals: Any, **keywords: Any) -> Any:
         if options.num_residuals is None:
             raise InputError("A loss applies to residuals. Give num_residuals too, or drop it.")
-        rows = read_values(residuals, (optimizer.num_points, options.num_residuals))
-        return optimizer.tell(state, loss.transform(rows))
+        told = with_value(residuals, lambda rows: loss.transform(as_array(rows)))
+        return optimizer.tell(state, told, **keywords)
 
     return dataclasses.replace(optimizer, tell=tell)

@@ -6,37 +6,60 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
 from zo_l2l_jax.core.bounds import usual_steps
-from zo_l2l_jax.core.migration import Saved, with_own_x
+from zo_l2l_jax.core.grid import Grid
+from zo_l2l_jax.core.migration import Saved, with_defaults, with_own_x
 from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.core.outcome import Outcome
 from zo_l2l_jax.core.precision import in_widest_floats, reduce_exactly
 from zo_l2l_jax.core.trees import flatten
+from zo_l2l_jax.optimizers.minimize.quadratic import pending as pendings
+from zo_l2l_jax.optimizers.minimize.quadratic import restarts
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
 from zo_l2l_jax.optimizers.minimize.quadratic.scaling import first_steps
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Design, Limits, Search, start
-from zo_l2l_jax.optimizers.minimize.quadratic.update import update
+from zo_l2l_jax.optimizers.minimize.quadratic.state import (
+    Answers,
+    Arrival,
+    Merit,
+    Search,
+    empty_archive,
+    start,
+)
+from zo_l2l_jax.optimizers.minimize.quadratic.update import Step, update
+
+_FIRST_SURVEY = 4  # Times the number of variables plus one, if the start is no guess.
 
 
 class QuadraticState(NamedTuple):
-    """In JAX's 32-bit mode, `origin` and `search` are `Packed`."""
+    """In JAX's 32-bit mode, `origin`, `search` and `pending` are `Packed`."""
 
     x: PyTree  # The best point. Under noise, the last that the model moved to.
     origin: jax.Array
     search: Search
     key: jax.Array
+    num_asks: Any = np.int32(0)  # Since the last tell.
+    pending: Any = None  # What was asked for before it, and has not been told.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce_exactly(self)
 
     def migrate_saved(self, saved: Saved) -> Saved:
-        return with_own_x(self, saved)
+        return with_defaults(with_own_x(self, saved), num_asks=np.zeros_like(self.num_asks))
 
     @property
     def fun(self) -> jax.Array:
         """The value that was told for `x`, in JAX's current precision."""
         return jnp.asarray(self.search.best_value, float)
+
+    @property
+    def violation(self) -> jax.Array:
+        """The most by which `x` misses a constraint, or 0 if it is feasible."""
+        merit = self.search.merit
+        return jnp.asarray(0 if merit is None else merit.best_violation, float)
 
     @property
     def has_converged(self) -> jax.Array:
@@ -51,74 +74,175 @@ class Settings:
     tol: Any
     jacobian: Any
     longest_step: PyTree | None
+    grid: Grid | None
+    is_equality: Any
+    constraint_tol: Any
+    has_guess: Any
     num_points: int = struct.field(pytree_node=False)
     num_residuals: int | None = struct.field(pytree_node=False)
     design: Design = struct.field(pytree_node=False)
 
 
-_returning_a_state = functools.partial(in_widest_floats, packs=("origin", "search"))
-
-
-@_returning_a_state
+@functools.partial(in_widest_floats, packs=("origin", "search", "pending"))
 def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
-    bounds = _flat_bounds(settings)
-    origin = jnp.clip(flatten(x0, float)[0], *bounds)
+    bounds, grid = _flat_bounds(settings), _grid(settings)
+    origin = flatten(x0, float)[0]
+    origin = jnp.clip(origin if grid is None else grid.snap(origin), *bounds)
     search = start(origin.size, settings.num_points, origin.dtype, settings.num_residuals)
+    units = search.scales.units
     if settings.design.finds_scales:
-        units = first_steps(origin, *bounds)
+        units = jnp.where(
+            settings.has_guess, first_steps(origin, *bounds), usual_steps(origin, *bounds)[0]
+        )
         if settings.longest_step is not None:
-            units = jnp.minimum(units, flatten(settings.longest_step, float)[0])
-        search = search._replace(scales=search.scales._replace(units=units))
-    state = QuadraticState(x0, origin, search, key)
-    lower, upper, *_ = _limits(settings, state).in_units(search.scales.units)
-    # A first probe that would cross a bound goes a little way in the other direction.
-    points = jnp.asarray(search.points)
-    points = jnp.where((points < lower) | (points > upper), -0.3 * points, points)
-    return state._replace(search=search._replace(points=jnp.clip(points, lower, upper)))
+            longest = jnp.minimum(units, flatten(settings.longest_step, float)[0])
+            units = jnp.where(settings.has_guess, longest, units)
+    if grid is not None:  # A first probe must reach the next whole number.
+        cells = (grid.snap(origin, 1) - origin) / search.rules.first_probe
+        units = jnp.maximum(units, cells / settings.step_size)
+    search = _with_constraints(
+        search._replace(scales=search.scales._replace(units=units)), settings
+    )
+    if settings.design.may_restart:
+        search = search._replace(archive=empty_archive(origin.size, origin.dtype))
+        length = jnp.where(settings.has_guess, 0, _FIRST_SURVEY * (origin.size + 1))
+        search = restarts.with_survey(search, length)
+    pending = pendings.nothing(origin.size, settings.num_points, origin.dtype)
+    state = QuadraticState(x0, origin, search, key, jnp.int32(0), pending)
+    points = _own_limits(settings, state).about(search.best, search.points)
+    return state._replace(search=search._replace(points=points))
 
 
 @in_widest_floats
 def queries(settings: Settings, state: QuadraticState) -> PyTree:
-    return jax.vmap(lambda point: _to_caller(settings, state, point))(state.search.points)
+    points = _asked(settings, state, state.num_asks)
+    return jax.vmap(lambda point: _to_caller(settings, state, point))(points)
 
 
-@_returning_a_state
+@functools.partial(in_widest_floats, packs=("origin", "search"))
 def advance(
-    settings: Settings, state: QuadraticState, values: jax.Array, draws: jax.Array
+    settings: Settings, state: QuadraticState, told: Outcome, draws: jax.Array
 ) -> QuadraticState:
-    jacobian = settings.jacobian
-    search = update(
-        settings.params,
-        state.search,
-        values.astype(float),
-        draws.astype(float),
-        _limits(settings, state),
-        settings.design,
-        None if jacobian is None else jnp.asarray(jacobian, float) * settings.step_size,
+    """Takes the answers to the last ask."""
+    last = jnp.maximum(state.num_asks - 1, 0)
+    search = pendings.as_probes(state.search, _asked(settings, state, last), last > 0)
+    search = update(search, _step(settings, state, _read(told), draws, Arrival()))
+    return _with_search(settings, state, search)
+
+
+@functools.partial(in_widest_floats, packs=("origin", "search", "pending"))
+def advance_at(
+    settings: Settings,
+    state: QuadraticState,
+    told: Outcome,
+    draws: jax.Array,
+    points: PyTree,
+    is_told: jax.Array,
+    refits: jax.Array,
+) -> QuadraticState:
+    """Takes the answers at a step's worth of any points, of which only some may be told."""
+    before, limits = state.search, _own_limits(settings, state)
+    flat = jax.vmap(lambda point: flatten(point, float)[0])(points)
+    flat = (flat - state.origin) / settings.step_size / before.scales.units
+    # A point that is out of bounds or off the grid cannot become the answer.
+    allowed = limits.nearest(flat)
+    slack = limits.precision * (1 + jnp.abs(flat) + jnp.abs(limits.zero))
+    is_told &= jnp.all(jnp.abs(allowed - flat) <= slack, axis=1)
+    search, pending, arrival, order = pendings.receive(
+        before, state.pending, state.num_asks, _phase(state), allowed, is_told, limits
     )
-    state = state._replace(search=search)
+    answers = jax.tree.map(lambda leaf: leaf[order], _read(told, is_told))
+    search = update(search, _step(settings, state, answers, draws, arrival._replace(refits=refits)))
+    limits = _limits(settings, state).in_units(search.scales.units)
+    search, pending = pendings.carry_over(before, search, pending, _phase(state), limits)
+    return _with_search(settings, state._replace(pending=pending), search)
+
+
+def _step(
+    settings: Settings, state: QuadraticState, answers: Answers, draws: jax.Array, arrival: Arrival
+) -> Step:
+    jacobian = settings.jacobian
+    jacobian = None if jacobian is None else jnp.asarray(jacobian, float) * settings.step_size
+    given = draws.astype(float), _limits(settings, state), settings.design
+    return Step(settings.params, answers, *given, jacobian, arrival)
+
+
+def _with_search(settings: Settings, state: QuadraticState, search: Search) -> QuadraticState:
+    state = state._replace(search=search, num_asks=jnp.zeros_like(state.num_asks))
     return state._replace(x=_to_caller(settings, state, search.best))
 
 
+def _read(told: Outcome, is_told: Any = True) -> Answers:
+    """A point has failed if any of its outputs is not finite."""
+    feedback, constraints, _ = jax.tree.map(lambda leaf: leaf.astype(float), told)
+    values = feedback if feedback.ndim == 1 else jnp.sum(feedback**2, axis=1)
+    is_finite = jnp.isfinite(values) & is_told
+    if constraints is not None:
+        is_finite &= jnp.isfinite(constraints).all(axis=1)
+    rows = None if feedback.ndim == 1 else feedback, constraints
+    rows = jax.tree.map(lambda leaf: jnp.where(is_finite[:, None], leaf, 0), rows)
+    return Answers(jnp.where(is_finite, values, jnp.inf), *rows)
+
+
+def _with_constraints(search: Search, settings: Settings) -> Search:
+    if settings.is_equality is None:
+        return search
+    is_equality, dtype = jnp.asarray(settings.is_equality, bool), search.best.dtype
+    zeros = np.zeros((len(search.memory.ages), len(is_equality)), dtype)
+    tol = jnp.asarray(settings.constraint_tol, float)
+    return search._replace(
+        memory=search.memory._replace(constraints=zeros),
+        region=search.region._replace(constraints=zeros[0]),
+        merit=Merit(is_equality, tol, zeros[0], search.best_value, zeros[0, 0]),
+    )
+
+
+def _asked(settings: Settings, state: QuadraticState, number: jax.Array) -> jax.Array:
+    """The points of the ask with this number, counted from the last tell."""
+    rows = number * settings.num_points + np.arange(settings.num_points, dtype=np.int32)
+    return pendings.asked(state.search, rows, _phase(state), _own_limits(settings, state))
+
+
+def _phase(state: QuadraticState) -> jax.Array:
+    """A number that changes with every tell."""
+    return jax.random.key_data(state.key)[-1].astype(float) / 2**20
+
+
 def _flat_bounds(settings: Settings) -> list[Any]:
-    if settings.bounds is None:
-        return [-math.inf, math.inf]
-    return [flatten(side, float)[0] for side in settings.bounds]
+    sides: Any = [-math.inf, math.inf]
+    if settings.bounds is not None:
+        sides = [flatten(side, float)[0] for side in settings.bounds]
+    if (grid := _grid(settings)) is None:
+        return sides
+    is_whole = grid.is_discrete & (grid.log_start == 0)
+    # With some slack, since a driver rounds its bounds outwards.
+    inward = jnp.ceil(sides[0] - 1e-6), jnp.floor(sides[1] + 1e-6)
+    return [jnp.where(is_whole, *each) for each in zip(inward, sides, strict=True)]
+
+
+def _grid(settings: Settings) -> Grid | None:
+    grid = settings.grid
+    return grid and grid._replace(log_start=jnp.asarray(grid.log_start, float))
 
 
 def _limits(settings: Settings, state: QuadraticState) -> Limits:
     """In step sizes."""
-    sides = _flat_bounds(settings)
+    sides, one = _flat_bounds(settings), jnp.ones_like(state.origin) / settings.step_size
     lower, upper, zero = ((side - state.origin) / settings.step_size for side in (*sides, 0))
     usual = usual_steps(state.origin, *sides)[0] / settings.step_size
     finest = 2 * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(state.x))
-    return Limits(lower, upper, zero, usual, jnp.maximum(jnp.asarray(settings.tol, float), finest))
+    tol = jnp.maximum(jnp.asarray(settings.tol, float), finest)
+    return Limits(lower, upper, zero, usual, one, tol, 2 * finest, _grid(settings))
+
+
+def _own_limits(settings: Settings, state: QuadraticState) -> Limits:
+    return _limits(settings, state).in_units(state.search.scales.units)
 
 
 def _to_caller(settings: Settings, state: QuadraticState, point: jax.Array) -> PyTree:
-    units = state.search.scales.units
-    limits, (lower, upper) = _limits(settings, state).in_units(units), _flat_bounds(settings)
-    flat = jnp.clip(state.origin + settings.step_size * (units * point), lower, upper)
+    limits, (lower, upper) = _own_limits(settings, state), _flat_bounds(settings)
+    flat = state.origin + settings.step_size * (state.search.scales.units * point)
+    flat = jnp.clip(flat if limits.grid is None else limits.grid.snap(flat), lower, upper)
     # Rounding must not keep a point off the bound that it lies on.
     flat = jnp.where(point <= limits.lower, lower, jnp.where(point >= limits.upper, upper, flat))
     return flatten(state.x)[1](flat)

@@ -1,7 +1,7 @@
 """From the model of the outputs to the objective: its best step, and what that should gain."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.linalg import eigh
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import model as models
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE, Model
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Limits, Region, Search, norm
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Region, Search, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.subproblem import in_ball, in_ball_and_box
 
 _REFINEMENTS = 3  # Of a Gauss-Newton step. Each costs a factorization, and more gained nothing.
@@ -33,6 +34,8 @@ class Forecast(NamedTuple):
     gain: jax.Array
     misses: jax.Array  # The error at each point in memory, were it left out.
     error: Callable[[jax.Array], jax.Array]  # The objective's error, given the outputs'.
+    penalties: Any = None  # Of the constraints, in the objective's own unit.
+    restores: Any = False  # The step removes most of their violation.
 
 
 class _Candidate(NamedTuple):
@@ -62,7 +65,7 @@ def noise_of_value(search: Search) -> jax.Array:
     """The standard deviation of the objective at the centre."""
     noise = jnp.where(search.is_noisy, jnp.exp(search.log_variances[NOISE] / 2), 0)
     residuals = search.region.residuals
-    return noise if residuals is None else _error_of_squares(residuals, noise)
+    return noise if residuals is None else error_of_squares(residuals, noise)
 
 
 def _of_value(model: Model, solve: _Solver) -> Forecast:
@@ -117,11 +120,11 @@ def _of_squares(model: Model, solve: _Solver) -> Forecast:
         step=best.step,
         gain=best.gain,
         misses=2 * model.misses @ model.level + jnp.sum(model.misses**2, axis=1),
-        error=lambda error: _error_of_squares(level, error),
+        error=lambda error: error_of_squares(level, error),
     )
 
 
-def _error_of_squares(residuals: jax.Array, error: jax.Array) -> jax.Array:
+def error_of_squares(residuals: jax.Array, error: jax.Array) -> jax.Array:
     """Of the sum of squares, if an error of this length is shared out as the residuals are."""
     size = norm(residuals)
     return error * (2 * size * norm((residuals / size) ** 2) + error)

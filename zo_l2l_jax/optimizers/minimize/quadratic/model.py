@@ -1,7 +1,7 @@
 """A quadratic model of the points in memory, by Gaussian-process regression.
 
-The outputs are a function's value, or each of its residuals. They share the points and the
-variances, so one linear system serves them all.
+The outputs are a function's value or each of its residuals, and each constraint. They share the
+points and the variances, so one linear system serves them all.
 
 Each is taken for its Taylor series about the region's centre, with random coefficients.
 Any constant and slope are equally likely. Seven more parts each have a variance, which is
@@ -27,6 +27,8 @@ _RADIUS_POWERS = np.array([4, 4, 4, 6, 8, 0, 0, 0], np.float32)
 _UNIT_POWERS = np.array([2, 2, 2, 2, 2, 0, 2, 0], np.float32)
 _MAX_LOG_VARIANCES = np.array([12, 12, 12, 12, 12, 0, 12, 12], np.float32)
 _PULL = np.array([0.05] * 6 + [0, 1e-3], np.float32)  # Towards the usual values, at each step.
+_MOST_SKEW = 30  # A constraint's variation is a mean, up to this many times the geometric one.
+_SLACK_WEIGHT = 1e-4  # A constraint that cannot bind in the region has no say in the variances.
 
 
 class Model(NamedTuple):
@@ -44,6 +46,16 @@ class Model(NamedTuple):
     to_axes: jax.Array  # Maps `s` to the variables, each in units of the region's width.
     inverse: jax.Array  # Of the regression's linear system, with its rows and columns scaled.
     scales: jax.Array
+    constraints: Any = None  # Their own `Model`, with a unit for each.
+
+    def of_outputs(self, columns: slice, level: jax.Array, unit: jax.Array) -> "Model":
+        slopes, weights = self.slopes[:, columns], self.weights[:, columns]
+        return self._replace(level=level, unit=unit, slopes=slopes, weights=weights)
+
+    def in_units(self, sizes: jax.Array) -> "Model":
+        """With the unit of each output multiplied by its size."""
+        slopes, weights = self.slopes / sizes, self.weights / sizes
+        return self._replace(unit=self.unit * sizes, slopes=slopes, weights=weights)
 
 
 def fit(
@@ -68,6 +80,10 @@ def fit(
         expected_slopes = (jacobian @ region.metric).T * region.radius
     expected_size = jnp.sqrt(jnp.sum(expected_slopes**2) / dimension)
     unit, rises, has_failed = _scaled_rises(search, squares, expected_size)
+    own_columns = slice(rises.shape[1])
+    if search.merit is not None:
+        constraint_units, shares, constraint_rises = _constraint_rises(search, squares, has_failed)
+        rises = jnp.concatenate([rises, shares * constraint_rises], axis=1)
     sizes = jnp.sum(rises**2, axis=1)
 
     shift = _RADIUS_POWERS[parts] * jnp.log(region.radius) - _UNIT_POWERS[parts] * jnp.log(unit)
@@ -83,6 +99,7 @@ def fit(
 
     slope_precision = zero
     if jacobian is not None:
+        expected_slopes = jnp.pad(expected_slopes, ((0, 0), (0, rises.shape[1] - len(jacobian))))
         rises -= steps @ expected_slopes / unit
         slope_precision = jnp.where(
             expected_size > 0, (unit / expected_size) ** 2 / variances[PRIOR], 0
@@ -114,29 +131,36 @@ def fit(
     overall = jnp.where(_RADIUS_POWERS[parts] > 0, overall, 1)
     change = jnp.log((explained + 0.1 * overall) / (expected + 0.1))
     logs += 0.7 * jnp.where(jnp.isnan(change), 0, jnp.clip(change, -3, 3))
-    return Model(
-        outputs(region) + unit * solution[rows],
+    model = Model(
+        outputs(region) + unit * solution[rows, own_columns],
         unit,
         slopes + expected_slopes / unit,
         weights,
         slope_covariance,
         variances,
         logs - shift,
-        unit * weights / (jnp.diagonal(precision)[:, None] + tiny(unit)),
+        unit * weights[:, own_columns] / (jnp.diagonal(precision)[:, None] + tiny(unit)),
         steps,
         to_axes,
         inverse,
         scales,
     )
+    if search.merit is None:
+        return model
+    others = slice(own_columns.stop, None)
+    constraints = model.of_outputs(others, region.constraints, constraint_units / shares)
+    model = model.of_outputs(own_columns, model.level, unit)
+    return model._replace(constraints=constraints.in_units(shares))
 
 
-def hessian(model: Model, multipliers: jax.Array) -> jax.Array:
-    """The Hessian of `rises @ multipliers` at the centre."""
+def hessian(model: Model, multipliers: jax.Array, step: jax.Array | None = None) -> jax.Array:
+    """The Hessian of `rises @ multipliers` at a step, by default at the centre."""
     variances, steps, to_axes = model.variances, model.steps, model.to_axes
     weights = model.weights @ multipliers
+    cubic = 0 if step is None else 3 * variances[CUBIC] * (steps @ step)
     along_bends = weights @ _bends(steps, to_axes)
     return 2 * (
-        variances[CURVATURE] * (steps.T * weights) @ steps
+        (steps.T * (weights * (variances[CURVATURE] + cubic))) @ steps
         + variances[ROUND_CURVATURE] * along_bends[0] * np.eye(len(to_axes), dtype=np.float32)
         + (to_axes.T * (variances[AXIS_CURVATURE] * along_bends[1:])) @ to_axes
     )
@@ -156,13 +180,28 @@ def linearized(model: Model, step: jax.Array) -> tuple[jax.Array, jax.Array]:
     )
 
 
-def uncertainty(model: Model, steps: jax.Array) -> jax.Array:
-    """The variance of the model's prediction at each step, in its unit."""
-    variances, shared = model.variances, _covariances(model, steps)
+def uncertainty(
+    model: Model, steps: jax.Array, awaited: jax.Array | None = None, is_awaited: Any = None
+) -> jax.Array:
+    """The variance of the model's prediction at each step, in its unit.
+
+    With `awaited` steps, it is the variance that will be left once their values are known.
+    """
+    variances, count = model.variances, len(steps)
+    if awaited is not None:
+        steps = jnp.concatenate([steps, awaited * is_awaited[:, None]])
+    shared = _covariances(model, steps)
     known = jnp.concatenate([shared, jnp.ones_like(steps[:, :1]), steps], axis=1) * model.scales
-    prior = _prior(variances, steps, model.to_axes)
-    prior += variances[FAR] * jnp.sum(steps**2, axis=1) ** 4
-    return prior - jnp.sum((known @ model.inverse) * known, axis=1)
+    far = variances[FAR] * jnp.sum(steps**2, axis=1) ** 4
+    explained = known @ model.inverse
+    own = _prior(variances, steps, model.to_axes) + far - jnp.sum(explained * known, axis=1)
+    if awaited is None:
+        return own
+    links = _covariances(model._replace(steps=steps[count:]), steps) - explained @ known[count:].T
+    links *= is_awaited
+    errors = far[count:] + epsilon(own) ** 0.5 * jnp.abs(own[count:]) + tiny(own) + ~is_awaited
+    among = links[count:] * is_awaited[:, None] + errors * np.eye(len(errors), dtype=np.float32)
+    return own[:count] - jnp.sum(links[:count] @ linalg.inverse(among) * links[:count], axis=1)
 
 
 def _covariances(model: Model, steps: jax.Array) -> jax.Array:
@@ -207,14 +246,49 @@ def _scaled_rises(
         sizes, uphill = jnp.abs(rises[:, 0]), jnp.ones_like(rises[0])
     else:
         sizes, uphill = jnp.linalg.norm(rises, axis=1), region.residuals / norm(region.residuals)
-    usual = jnp.sqrt(squares) + squares + tiny(squares)
-    weights = jnp.where((squares > 1e-6) & (sizes != 0), 1 / (1 + squares), 0)
-    logs = jnp.log(sizes / usual + tiny(rises))
-    unit = jnp.exp(jnp.sum(weights * logs, where=weights > 0) / (weights.sum() + tiny(rises)))
-    unit = jnp.where((weights.sum() == 0) & (expected_size > 0), expected_size, unit)
+    unit, is_felt = _variation(sizes, squares)
+    unit = jnp.where(~is_felt & (expected_size > 0), expected_size, unit)
     limit = epsilon(rises) ** -2
     rises = jnp.clip(rises / unit, -limit, limit)
-    return unit, jnp.where(has_failed[:, None], 2 * usual[:, None] * uphill, rises), has_failed
+    return (
+        unit,
+        jnp.where(has_failed[:, None], 2 * _usual_rise(squares)[:, None] * uphill, rises),
+        has_failed,
+    )
+
+
+def _variation(sizes: jax.Array, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The typical size of a rise across the region, and whether there was any. If not it is 1.
+
+    It is a geometric mean, which one huge value does not upset.
+    """
+    weights = jnp.where((squares > 1e-6) & (sizes != 0), 1 / (1 + squares), 0)
+    logs = jnp.log(sizes / _usual_rise(squares) + tiny(sizes))
+    mean = jnp.sum(weights * logs, where=weights > 0) / (weights.sum() + tiny(sizes))
+    return jnp.exp(mean), weights.sum() > 0
+
+
+def _usual_rise(squares: jax.Array) -> jax.Array:
+    return jnp.sqrt(squares) + squares + tiny(squares)
+
+
+def _constraint_rises(
+    search: Search, squares: jax.Array, has_failed: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Each constraint's variation, its share in the variances, and its rises in that variation."""
+    memory, levels = search.memory, search.region.constraints
+    is_known = (memory.ages < jnp.inf) & ~has_failed
+    rises = jnp.where(is_known[:, None], memory.constraints - levels, 0)
+    sizes = jnp.where(jnp.abs(rises) > 1e3 * epsilon(rises) * jnp.abs(levels), jnp.abs(rises), 0)
+    units, is_felt = jax.vmap(_variation, (1, None))(sizes, squares)
+    weights = is_known / (1 + squares) ** 2 + tiny(squares)
+    means = (weights / _usual_rise(jnp.maximum(squares, 1e-12))) @ sizes / weights.sum()
+    units = jnp.minimum(means, _MOST_SKEW * units)
+    units = jnp.where(is_felt, units, 1 + jnp.abs(levels))
+    may_bind = search.merit.is_equality | (levels > -len(search.best) * units)
+    shares = jnp.where(may_bind, jnp.maximum(may_bind.sum(), 1) ** -0.5, _SLACK_WEIGHT)
+    limit = epsilon(rises) ** -2
+    return units, shares.astype(rises.dtype), jnp.clip(rises / units, -limit, limit)
 
 
 def _invert(

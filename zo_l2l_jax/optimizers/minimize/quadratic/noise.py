@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     CHECK_NOISE,
@@ -15,8 +16,8 @@ from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     REPEAT,
     SUSPECT_NOISE,
     Answers,
-    Limits,
     Search,
+    epsilon,
     norm,
     outputs,
 )
@@ -59,6 +60,9 @@ def tell(search: Search, answers: Answers) -> Search:
     difference = jnp.abs(value - region.value)
     differs = (value < jnp.inf) & (difference > _FLOAT32_ROUNDING * jnp.abs(value))
     least = search.record.error * jnp.maximum(_SHARE_OF_ERROR, _SMOOTH_MARGIN * trial.length)
+    # With several points under way, the centre may have moved on meanwhile.
+    apart = norm(search.points[0] - region.centre) / (region.radius * norm(region.metric))
+    differs &= apart <= jnp.where(trial.purpose == REPEAT, epsilon(apart) ** 2, 10 * trial.length)
     is_suspected = (trial.purpose == CHECK_NOISE) & differs & (difference > least)
     is_proven = (trial.purpose == REPEAT) & differs
     is_its_part = is_proven & (np.arange(len(search.log_variances)) == NOISE)

@@ -8,18 +8,20 @@ from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import model as models
 from zo_l2l_jax.optimizers.minimize.quadratic import noise
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import Forecast
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import CUBIC, CURVATURE, NOISE, OUTLIER, Model
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     DESCEND,
     EXPLORE,
-    Limits,
+    Arrival,
     Region,
     Search,
     Trial,
     epsilon,
     largest,
     norm,
+    violation_of,
 )
 
 # The shares were tuned on the development half of CUTEst.
@@ -29,7 +31,8 @@ _SHORTEST_STEP = 1e-3  # In radii. A shorter one would teach the model nothing.
 _SLOPE_ERROR, _GAIN_ERROR = 0.3, 0.1
 _FLATTEST = 0.01  # Of the mean curvature: no direction is stretched as if it were flatter.
 _CONDITION_POWER = -0.64  # Of the precision: the region's axes differ by at most 1e10 in float64.
-_ON_BOUND = 1e-11  # In radii.
+_ON_BOUND = 1e-8  # In radii.
+_ANOTHER_STEP = 0.3  # A step waits for a pending one that is within this share of its length.
 
 
 def propose(
@@ -41,21 +44,26 @@ def propose(
     draws: jax.Array,
     limits: Limits,
     is_bounded: bool,
+    arrival: Arrival,
 ) -> Search:
     """Chooses the next points, and bends the region towards the model's level sets."""
     region, record, rules = search.region, search.record, search.rules
     count, gain, length = len(search.points), forecast.gain, norm(forecast.step)
-    probes, error = _probes(search, model, from_offsets, control, draws, limits)
+    probes, error = _probes(search, model, from_offsets, control, draws, limits, arrival)
     doubts = _doubts(model, forecast.error(error) / jnp.abs(gain))
     doubt = doubts.min() - 2 * control.doubt
 
     noise_level, size = jnp.sqrt(model.variances[NOISE]), jnp.abs(region.value) / forecast.unit
     is_long = (length > _SHORTEST_STEP) | (gain > rules.large_gain * size)
     is_futile = ~(is_long & (gain > 4 * epsilon(gain) * size))
+    is_futile &= ~(forecast.restores & (violation_of(search, region) > 0))
     is_drowned = gain < forecast.error(noise_level) * jnp.exp(control.worth)
     allowed = jnp.where(record.failures > 0, rules.doubt_after_failure, rules.doubt_after_success)
     needs_points = (search.trial.purpose == DESCEND) & ((doubt > allowed) | is_drowned)
     explores = search.is_starting | is_futile | (needs_points & (count == 1))
+    if arrival.waiting is not None:
+        apart = norm((arrival.waiting - region.centre) @ from_offsets.T - forecast.step, 1)
+        explores |= jnp.any(arrival.is_step & (apart < _ANOTHER_STEP * length))
     first = jnp.where(explores, probes[-1], region.radius * region.metric @ forecast.step)
     points = region.centre + jnp.concatenate([first[None], probes[:-1]])
     if is_bounded:  # A step that ends on a bound must not miss it by rounding.
@@ -77,7 +85,7 @@ def propose(
     ]
     purpose = jnp.where(explores, EXPLORE, DESCEND).astype(gain.dtype)
     is_sure = doubt < rules.doubt_after_failure
-    shrink = jnp.where(is_futile & ~search.is_starting, rules.futile_shrink, 1)
+    shrink = arrival.resizing(jnp.where(is_futile & ~search.is_starting, rules.futile_shrink, 1))
     proposed = search._replace(
         points=points,
         log_variances=model.log_variances,
@@ -86,8 +94,11 @@ def propose(
         ),
         trial=Trial(purpose, gain * forecast.unit, length, is_sure, signal, jnp.stack(features)),
     )
-    proposed = noise.ask(search, proposed, probes[0], limits)
-    return proposed._replace(points=jnp.clip(proposed.points, limits.lower, limits.upper))
+    if search.merit is not None:
+        proposed = proposed._replace(merit=search.merit._replace(penalties=forecast.penalties))
+    if limits.grid is None:  # On a grid, no point is evaluated twice.
+        proposed = noise.ask(search, proposed, probes[0], limits)
+    return proposed._replace(points=limits.nearest(proposed.points))
 
 
 def _probes(
@@ -97,6 +108,7 @@ def _probes(
     control: Controls,
     draws: jax.Array,
     limits: Limits,
+    arrival: Arrival,
 ) -> tuple[jax.Array, jax.Array]:
     """The offsets that would improve the model most, and its error at the first.
 
@@ -113,12 +125,17 @@ def _probes(
     steps = directions * reach / norm(directions, 1)[:, None]
     room = limits.lower - region.centre, limits.upper - region.centre
     offsets = jnp.clip(steps @ (region.radius * region.metric).T, *room)
-    variances = models.uncertainty(model, offsets @ from_offsets.T)
+    if limits.grid is not None:
+        offsets = limits.nearest(region.centre + offsets) - region.centre
+    now = variances = models.uncertainty(model, offsets @ from_offsets.T)
+    if arrival.waiting is not None:
+        awaited = (arrival.waiting - region.centre) @ from_offsets.T
+        variances = models.uncertainty(model, offsets @ from_offsets.T, awaited, arrival.is_waiting)
     # Ties go to the earlier candidate, and a descent begins along the axes.
     order = np.arange(len(offsets), dtype=np.float32) / dimension
     preference = jnp.where(search.is_starting & (order >= 2), 0.1, 1 - 1e-3 * order)
     chosen = offsets[largest(variances * preference, count)]
-    return chosen, jnp.sqrt(jnp.maximum(variances.max(), 0))
+    return chosen, jnp.sqrt(jnp.maximum(now.max(), 0))
 
 
 def _doubts(model: Model, error_per_gain: jax.Array) -> jax.Array:

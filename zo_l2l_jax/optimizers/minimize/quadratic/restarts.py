@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.optimizers.minimize.quadratic import scaling
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     Finds,
-    Limits,
     Search,
     epsilon,
+    feasible_value,
     is_due,
     norm,
     start,
@@ -26,6 +27,7 @@ _NEAR = 0.01  # Two ends this many steps apart are the same minimum, if their va
 _FAR_HIT = 0.7  # An equal value elsewhere counts for less, since it may be a plateau.
 _JAMMED_HIT = 0.4  # Without sampling, three descents must be stopped at the same point of a wall.
 _WALL = 0.2  # The share of failed points in memory at which they are more than mishaps.
+_SURVEY = 2  # Times the number of variables plus one.
 _NEGLIGIBLE = 1e-11  # Of all that was gained.
 
 
@@ -34,11 +36,16 @@ def is_over(search: Search, variation: jax.Array, limits: Limits) -> jax.Array:
     region, finds = search.region, search.finds
     precision = 4 * epsilon(variation)
     is_small = region.radius < jnp.maximum(limits.tol, precision * norm(region.centre))
-    is_level = variation < precision * jnp.abs(region.value)
+    is_feasible = feasible_value(search, region) < jnp.inf
+    is_level = is_feasible & (variation < precision * jnp.abs(region.value))
     is_hopeless = variation < _HOPELESS * (region.value - finds.value)
     has_modelled = search.record.spent > len(region.centre) + 1
     is_lost = (region.value == jnp.inf) & ~search.population.is_active
     is_done = has_modelled & (is_level | is_hopeless | is_lost | _has_returned(search, limits))
+    if limits.grid is not None:  # The region holds no point that has not been seen.
+        memory = search.memory
+        apart = jnp.where(memory.ages < jnp.inf, norm(memory.points - search.points[0], 1), jnp.inf)
+        is_done |= has_modelled & limits.is_discrete.all() & (apart.min() < limits.tol)
     return is_small | is_done | ~jnp.isfinite(search.points).all()
 
 
@@ -58,14 +65,17 @@ def look_for_trap(search: Search) -> tuple[Search, jax.Array]:
 
 
 def restart(
-    search: Search, draw: jax.Array, limits: Limits, is_trapped: Any, may_restart: bool
+    search: Search, draw: jax.Array, limits: Limits, is_trapped: Any, design: Design
 ) -> Search:
-    """Notes where the descent ended, and starts another at a random point."""
+    """Notes where the descent ended, and starts another at a random point or with a survey."""
     # A model that is stopped by failed points has not shown that the end is a minimum.
     is_jammed = is_at_a_wall(search) & ~search.population.is_active
-    is_lower, rules = search.region.value < search.finds.value, search.rules
-    finds = _with_end(search, limits, jnp.where(is_jammed, 0 if may_restart else _JAMMED_HIT, 1))
-    search = search._replace(finds=finds)
+    is_lower, rules = feasible_value(search, search.region) < search.finds.value, search.rules
+    weight = jnp.where(is_jammed, 0 if design.may_sample else _JAMMED_HIT, 1)
+    if (merit := search.merit) is not None:
+        leeway = jnp.where(is_lower, merit.tol * _binding_penalties(search), merit.leeway)
+        search = search._replace(merit=merit._replace(leeway=leeway))
+    search = search._replace(finds=_with_end(search, limits, weight))
     factors = jnp.where(
         is_lower & jnp.logical_not(is_trapped) & ~is_jammed, scaling.at_the_end(search, limits), 1
     )
@@ -73,14 +83,19 @@ def restart(
     finds = search.finds
 
     # Sampling gets along the edge of a cliff or a wall, so it goes on from there.
-    goes_on = is_trapped | (is_jammed & is_lower & may_restart)
+    goes_on = is_trapped | (is_jammed & is_lower & design.may_sample)
     about = jnp.where(rules.returns_to_start & (finds.descents % 2 == 1), 0, finds.point)
-    centre = jnp.where(goes_on, finds.point, about + draw)
-    # Reflected at the bounds, so that a start does not stick to the corner where the last ended.
-    centre = 2 * jnp.clip(centre, limits.lower, limits.upper) - centre
-    centre = jnp.clip(centre, limits.lower, limits.upper)
-    samples = may_restart & (is_trapped | is_jammed | (finds.descents >= rules.descents_by_model))
-    return begin_descent(search, centre, limits, samples)
+    centre = limits.reflected(jnp.where(goes_on, finds.point, about + draw))
+    samples = is_trapped | is_jammed | (finds.descents >= rules.descents_by_model)
+    search = begin_descent(search, centre, limits, samples & design.may_sample)
+    if design.may_restart and limits.grid is not None:
+        search = with_survey(search, _SURVEY * (len(centre) + 1))
+    return search
+
+
+def with_survey(search: Search, length: Any) -> Search:
+    length = jnp.asarray(length, search.best.dtype)
+    return search._replace(archive=search.archive._replace(survey_length=length))
 
 
 def is_settled(search: Search, may_restart: bool) -> jax.Array:
@@ -90,10 +105,16 @@ def is_settled(search: Search, may_restart: bool) -> jax.Array:
     """
     finds = search.finds
     # A function that was level may only have been looked at too closely.
-    was_level = ~(finds.value < finds.first_value)
+    was_level = ~(finds.value < finds.first_value) & (search.merit is None)
     agree = 2 * finds.hits >= finds.descents + 2 + was_level if may_restart else finds.hits >= 1
-    is_best = finds.value - search.best_value <= _equal_within(finds, True)
-    return agree & (is_best | search.is_noisy)
+    return agree & (finds.value < jnp.inf) & ~is_outdone(search)
+
+
+def is_outdone(search: Search) -> jax.Array:
+    """Whether some point is clearly lower than the end of every descent."""
+    is_feasible = search.merit is None or search.merit.best_violation == 0
+    lead = search.finds.value - search.best_value
+    return is_feasible & (lead > _equal_within(search, True)) & ~search.is_noisy
 
 
 def begin_descent(
@@ -108,9 +129,9 @@ def begin_descent(
     fresh = start(len(centre), len(search.points), centre.dtype)
     metric = fresh.region.metric if metric is None else metric
     offsets = radius * search.rules.first_probe * fresh.points @ metric.T
-    radius = radius * fresh.region.radius
+    radius, zero = radius * fresh.region.radius, fresh.record.spent
     return search._replace(
-        points=jnp.clip(centre + offsets, limits.lower, limits.upper),
+        points=limits.nearest(centre + offsets),
         memory=search.memory._replace(ages=jnp.full_like(search.memory.ages, jnp.inf)),
         region=search.region._replace(
             centre=centre, value=fresh.region.value, radius=radius, metric=metric
@@ -120,6 +141,7 @@ def begin_descent(
         population=fresh.population._replace(is_active=by_sampling, mean=centre),
         scales=search.scales._replace(retries=fresh.scales.retries),
         ravine=fresh.ravine,
+        archive=search.archive and search.archive._replace(survey_length=zero, pace=zero),
     )
 
 
@@ -129,32 +151,40 @@ def is_at_a_wall(search: Search) -> jax.Array:
     return jnp.sum(used & (search.memory.values == jnp.inf)) > _WALL * used.sum()
 
 
-def rounding(finds: Finds, is_near: Any) -> jax.Array:
-    """How far rounding alone may take a value from the lowest.
+def rounding(search: Search, is_near: Any) -> jax.Array:
+    """How far rounding, and the tolerance of any constraints, may take a value from the lowest.
 
     Close together, two points may differ by that of a function that works in float32. But a large
     offset must not pass for it, so it is kept small against all that was gained.
     """
-    gain, size = finds.first_value - finds.value, jnp.abs(finds.value)
-    return jnp.maximum(is_near * jnp.minimum(1e-6 * size, 1e-4 * gain), 1e-14 * size)
+    finds, leeway = search.finds, 0 if search.merit is None else search.merit.leeway
+    gain, size = jnp.abs(finds.first_value - finds.value), jnp.abs(finds.value)
+    return jnp.maximum(is_near * jnp.minimum(1e-6 * size, 1e-4 * gain), 1e-14 * size) + leeway
 
 
-def _equal_within(finds: Finds, is_near: Any) -> jax.Array:
-    return rounding(finds, is_near) + _NEGLIGIBLE * (finds.first_value - finds.value)
+def _equal_within(search: Search, is_near: Any) -> jax.Array:
+    gain = jnp.abs(search.finds.first_value - search.finds.value)
+    return rounding(search, is_near) + _NEGLIGIBLE * gain
+
+
+def _binding_penalties(search: Search) -> jax.Array:
+    merit = search.merit
+    return jnp.sum(merit.penalties, where=search.region.constraints > -merit.tol)
 
 
 def _with_end(search: Search, limits: Limits, weight: jax.Array) -> Finds:
     """Adds the descent that has ended. `weight` is its worth as evidence of a minimum."""
     region, finds = search.region, search.finds
-    distance, is_lower = norm(region.centre - finds.point), region.value < finds.value
+    value = feasible_value(search, region)
+    distance, is_lower = norm(region.centre - finds.point), value < finds.value
     is_near = distance < jnp.maximum(_NEAR, 10 * limits.tol)
-    is_level = jnp.abs(region.value - finds.value) <= _equal_within(finds, is_near)
+    is_level = jnp.abs(value - finds.value) <= _equal_within(search, is_near)
     is_same = (is_level | (distance < 10 * limits.tol)) & (finds.value < jnp.inf)
     is_same |= _has_returned(search, limits)
     hits = finds.hits + is_same * weight * jnp.where(is_near, 1, _FAR_HIT)
     return Finds(
         jnp.where(is_lower, region.centre, finds.point),
-        jnp.minimum(region.value, finds.value),
+        jnp.minimum(value, finds.value),
         jnp.where(is_lower & ~is_same, weight, hits),
         finds.descents + 1,
         finds.first_value,

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.core.linalg import inverse
 from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.restarts import is_at_a_wall
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     EXPLORE,
-    Limits,
+    Population,
     Search,
     epsilon,
     is_due,
@@ -56,17 +58,25 @@ def sample(search: Search, draws: jax.Array, limits: Limits) -> Search:
     population = search.population
     draws = draws[: len(search.points)]
     points = population.mean + population.spread * draws @ search.region.metric.T
-    row = population.filled.astype(jnp.int32)
-    kept = jax.lax.dynamic_update_slice(population.draws, draws, (row, np.int32(0)))
-    return search._replace(
-        points=jnp.clip(points, limits.lower, limits.upper),
-        population=population._replace(draws=kept),
-    )
+    return search._replace(points=limits.nearest(points), population=_with_draws(population, draws))
 
 
-def absorb(search: Search, values: jax.Array, limits: Limits) -> Search:
-    """Notes the values, and adapts the distribution once the generation is complete."""
+def _with_draws(population: Population, draws: jax.Array) -> Population:
+    corner = population.filled.astype(jnp.int32), np.int32(0)
+    return population._replace(draws=jax.lax.dynamic_update_slice(population.draws, draws, corner))
+
+
+def absorb(search: Search, values: jax.Array, limits: Limits, are_samples: bool) -> Search:
+    """Notes the values, and adapts the distribution once the generation is complete.
+
+    Unless the points `are_samples`, they may be any, and are injected as Hansen describes.
+    """
     population = search.population
+    if not are_samples:
+        draws = (search.points - population.mean) @ inverse(search.region.metric).T
+        longest = population.spread * (len(search.best) ** 0.5 + 2)
+        draws *= jnp.minimum(longest / norm(draws, 1), 1)[:, None] / population.spread
+        population = _with_draws(population, draws)
     kept = jax.lax.dynamic_update_slice(
         population.values, values, (population.filled.astype(jnp.int32),)
     )
@@ -118,7 +128,7 @@ def _adapt(search: Search, limits: Limits) -> Search:
 
     move = gains @ draws
     path = (1 - path_rate) * population.path + (path_rate * (2 - path_rate) * parents) ** 0.5 * move
-    weights = gains + losses * dimension / jnp.sum(draws**2, axis=1)
+    weights = gains + losses * dimension / norm(draws, 1) ** 2
     change = line_rate * path[:, None] * path + shape_rate * (draws.T * weights) @ draws
     change -= eye * jnp.sum(change * eye) / dimension
     # exp(change / 2) to second order, which keeps the determinant near 1.

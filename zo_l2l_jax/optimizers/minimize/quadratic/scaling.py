@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.bounds import usual_steps
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Answers, Limits, Search, norm, outputs
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Answers, Search, norm, outputs
 
 # These were tuned on the development half of CUTEst and on NIST's regressions.
 _SHARE_OF_START = 0.5
@@ -15,6 +16,7 @@ _GENEROUS = 30  # Bounds that suggest this many times the start's step say less 
 # the probe is made again, at the distance that should give the second.
 _UNFELT, _FELT = 1e-4, 1e-2
 _EXPLOSIVE, _STRONG = 1e4, 1e2
+_WILD = 1e6  # The same limit for a constraint, whose value near 0 says nothing of its size.
 _MOST_SHRINK = 1e-3  # An explosion may be exponential, which says little of the right distance.
 _AFTER_FAILURE, _AFTER_FAILURES = 0.25, 0.01  # One failure may be a wall on that side alone.
 _MOST_RETRIES = 5
@@ -41,6 +43,13 @@ def check_probes(search: Search, answers: Answers, limits: Limits) -> tuple[jax.
     on_value = effects if region.residuals is None else effects**2
     nearer = jnp.maximum(jnp.sqrt(_STRONG / on_value), _MOST_SHRINK)
     factors = jnp.where((on_value > _EXPLOSIVE) & centre.any(), nearer, 1)
+    if search.merit is not None:
+        levels = jnp.where(is_first, answers.constraints[0], region.constraints)
+        changes = jnp.abs(answers.constraints - levels) / (1 + jnp.abs(levels))
+        changes = changes.max(axis=1, keepdims=True)
+        nearer = jnp.maximum(jnp.sqrt(_STRONG / changes), _MOST_SHRINK)
+        factors = jnp.minimum(factors, jnp.where(changes > _WILD, nearer, 1))
+        effects = jnp.maximum(effects, changes)
     widest = jnp.maximum(limits.usual / search.scales.units, 1)
     factors = jnp.where(effects < _UNFELT, jnp.minimum(_FELT / effects, widest), factors)
     after_failure = jnp.where(retries == 0, _AFTER_FAILURE, _AFTER_FAILURES)
@@ -50,7 +59,9 @@ def check_probes(search: Search, answers: Answers, limits: Limits) -> tuple[jax.
     is_due &= ~search.is_noisy & (jnp.where(is_first, answers.values[0], region.value) < jnp.inf)
     offsets = jnp.abs(search.points - region.centre)
     is_along = offsets > 0.99 * norm(offsets, 1)[:, None]
+    is_due &= ~is_first | ~offsets[0].any()  # Or the centre's value has not come yet.
     is_redone = is_due & is_along & (factors != 1) & (retries < _MOST_RETRIES)
+    is_redone &= jnp.logical_not(limits.is_discrete)
     # Where a variable has several probes in the step, one good one is enough.
     is_redone &= ~jnp.any(is_along & ~is_redone, axis=0)
     factors = jnp.min(factors, axis=0, where=is_redone, initial=jnp.inf)
@@ -68,7 +79,8 @@ def at_the_end(search: Search, limits: Limits) -> jax.Array:
     # A large variable that has hardly moved may be one that is known to many digits.
     larger = jnp.minimum(sizes, jnp.abs(search.region.centre))
     may_grow = (larger > _FAR_OFF) & (not search.rules.returns_to_start)
-    return _power_of_two(jnp.where(smaller < 1 / _FAR_OFF, smaller, jnp.where(may_grow, larger, 1)))
+    factors = jnp.where(smaller < 1 / _FAR_OFF, smaller, jnp.where(may_grow, larger, 1))
+    return _power_of_two(jnp.where(limits.is_discrete, 1, factors))
 
 
 def retry(search: Search, factors: jax.Array) -> Search:
@@ -81,7 +93,9 @@ def rescale(search: Search, factors: jax.Array) -> Search:
     """Multiplies the units, at the start of a descent. Powers of two move no point by rounding."""
     factors = _power_of_two(factors)
     memory, region, finds, scales = search.memory, search.region, search.finds, search.scales
+    archive = search.archive and search.archive._replace(points=search.archive.points / factors)
     return search._replace(
+        archive=archive,
         points=search.points / factors,
         best=search.best / factors,
         memory=memory._replace(points=memory.points / factors),

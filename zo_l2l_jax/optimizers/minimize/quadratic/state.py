@@ -1,4 +1,4 @@
-"""What the quadratic optimizer is given, and what it carries from step to step."""
+"""What the quadratic optimizer is told, and what it carries from step to step."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,39 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.migration import Saved, with_defaults
+from zo_l2l_jax.core.outcome import violations
 from zo_l2l_jax.optimizers.minimize.quadratic.rules import FOR_A_VALUE, FOR_RESIDUALS, Rules
 
 # What the first point of a step is for. The last three are the stages of `noise.py`.
 EXPLORE, DESCEND, CHECK_NOISE, SUSPECT_NOISE, REPEAT = range(5)
 NUM_FIT_FEATURES = 9
-
-
-class Limits(NamedTuple):
-    """What the caller has fixed, in the search's coordinates."""
-
-    lower: jax.Array
-    upper: jax.Array
-    zero: jax.Array  # Where each variable is 0, so that its size can be told.
-    usual: jax.Array  # The step for a variable of unknown size: 1, or a share of its bounds.
-    tol: jax.Array  # The final radius.
-
-    def in_units(self, units: jax.Array) -> "Limits":
-        return jax.tree.map(lambda each: each / units, self)._replace(tol=self.tol)
-
-
-class Design(NamedTuple):
-    """Which parts of the method a search needs. The others are not compiled."""
-
-    is_bounded: bool
-    may_restart: bool
-    finds_scales: bool  # No step size was given.
+_ARCHIVE_ROWS = 96  # A survey's step inverts a matrix of this size.
 
 
 class Answers(NamedTuple):
-    """The values at a step's points, infinite where one failed, and their residuals if any."""
+    """The values at a step's points, infinite where one failed, and any other outputs."""
 
     values: jax.Array
     residuals: Any = None
+    constraints: Any = None
+
+
+class Arrival(NamedTuple):
+    """How a step's points came to be told. By default they are the search's own, and all told."""
+
+    is_told: Any = True  # For each row. The others fill the step up.
+    is_stale: Any = False  # For each row: it was asked for in an earlier descent.
+    is_own: Any = True  # This descent asked for the first.
+    base: Any = None  # The merit at the centre then.
+    lag: Any = 1.0  # The radius then, over that of now.
+    refits: Any = True  # The next points are wanted. Otherwise more are about to be told.
+    waiting: Any = None  # Rows for the points that are still under way.
+    is_waiting: Any = False
+    is_step: Any = False  # For each of those rows: it was the model's best step.
+
+    def resizing(self, factor: jax.Array) -> jax.Array:
+        """What is left to do of a factor that was meant for the radius of that time."""
+        left = jnp.clip(factor * self.lag, jnp.minimum(factor, 1), jnp.maximum(factor, 1))
+        return jnp.where(self.is_own, left, 1)
 
 
 class Memory(NamedTuple):
@@ -50,6 +51,7 @@ class Memory(NamedTuple):
     values: jax.Array
     ages: jax.Array
     residuals: Any = None
+    constraints: Any = None
 
 
 class Region(NamedTuple):
@@ -60,6 +62,7 @@ class Region(NamedTuple):
     radius: jax.Array
     metric: jax.Array  # Of determinant 1.
     residuals: Any = None  # At the centre, like `value`.
+    constraints: Any = None
 
 
 class Trial(NamedTuple):
@@ -70,7 +73,7 @@ class Trial(NamedTuple):
     length: jax.Array  # In radii.
     is_sure: jax.Array  # Whether the points in memory fix the model throughout the region.
     signal: jax.Array  # How much the model varies across the region, against the noise.
-    features: jax.Array  # Of the fit, for the network.
+    features: Any  # Of the fit, for the network.
 
 
 class Record(NamedTuple):
@@ -119,7 +122,7 @@ class Scales(NamedTuple):
 
     def migrate_saved(self, saved: Saved) -> Saved:
         """Release 0.2.0 worked in step sizes throughout."""
-        return _with_blanks(saved, self, start(self.units.shape[-1], 1, self.units.dtype).scales)
+        return with_blanks(saved, self, start(self.units.shape[-1], 1, self.units.dtype).scales)
 
 
 class Ravine(NamedTuple):
@@ -131,10 +134,39 @@ class Ravine(NamedTuple):
 
     def migrate_saved(self, saved: Saved) -> Saved:
         """Release 0.2.0 kept no path."""
-        return _with_blanks(saved, self, start(self.points.shape[-1], 1, self.points.dtype).ravine)
+        return with_blanks(saved, self, start(self.points.shape[-1], 1, self.points.dtype).ravine)
 
 
-def _with_blanks(saved: Saved, like: Any, blank: Any) -> Saved:
+class Archive(NamedTuple):
+    """Well-spread points of all descents. An empty row has a negative violation."""
+
+    points: jax.Array
+    values: jax.Array
+    violations: jax.Array
+    survey_length: jax.Array  # How many of this descent's first points survey the space.
+    pace: jax.Array  # What the descent has gained lately, for every d + 1 evaluations.
+
+    def migrate_saved(self, saved: Saved) -> Saved:
+        """Release 0.2.0 kept only the end of the best descent."""
+        return with_blanks(saved, self, empty_archive(self.points.shape[-1], self.points.dtype))
+
+
+def empty_archive(dimension: int, dtype: Any) -> Archive:
+    zeros = np.zeros(_ARCHIVE_ROWS, dtype)
+    return Archive(np.zeros((len(zeros), dimension), dtype), zeros, zeros - 1, zeros[0], zeros[0])
+
+
+class Merit(NamedTuple):
+    """How constraints count. The merit is the value plus the penalties times the violations."""
+
+    is_equality: jax.Array
+    tol: jax.Array  # A point that misses none by more is feasible.
+    penalties: jax.Array
+    best_violation: jax.Array  # That of `Search.best`.
+    leeway: jax.Array  # What the tolerance was worth at the end of the best descent.
+
+
+def with_blanks(saved: Saved, like: Any, blank: Any) -> Saved:
     """Fills in the fields of `blank`, for each problem of a batch."""
     filled = jax.tree.map(lambda leaf, value: np.broadcast_to(value, leaf.shape), like, blank)
     return with_defaults(saved, **filled._asdict())
@@ -157,6 +189,8 @@ class Search(NamedTuple):
     finds: Finds
     scales: Scales
     ravine: Ravine
+    archive: Any = None  # An `Archive`, if the search may restart.
+    merit: Any = None  # A `Merit`, if there are constraints.
 
     @property
     def rules(self) -> Rules:
@@ -218,7 +252,36 @@ def outputs(holder: Answers | Memory | Region) -> jax.Array:
     """What is modelled, along a last axis: the residuals, or else the value alone."""
     if holder.residuals is not None:
         return holder.residuals
-    return (holder.value if isinstance(holder, Region) else holder.values)[..., None]
+    return _values(holder)[..., None]
+
+
+def merit_of(search: Search, holder: Answers | Region) -> jax.Array:
+    """What a descent lowers: the value, and any penalties."""
+    values, merit = _values(holder), search.merit
+    if merit is None:
+        return values
+    return values + violations(holder.constraints, merit.is_equality) @ merit.penalties
+
+
+def violation_of(search: Search, holder: Answers | Region) -> jax.Array:
+    """The largest violation of a constraint: 0 within the tolerance, and infinite after failure."""
+    values, merit = _values(holder), search.merit
+    worst = jnp.zeros_like(values)
+    if merit is not None:
+        worst = violations(holder.constraints, merit.is_equality).max(axis=-1)
+        worst = jnp.where(worst > merit.tol, worst, 0)
+    return jnp.where(values < jnp.inf, worst, jnp.inf)
+
+
+def feasible_value(search: Search, holder: Answers | Region) -> jax.Array:
+    """The value, or infinity if a constraint is not met."""
+    if search.merit is None:
+        return _values(holder)
+    return jnp.where(violation_of(search, holder) > 0, jnp.inf, _values(holder))
+
+
+def _values(holder: Answers | Memory | Region) -> jax.Array:
+    return holder.value if isinstance(holder, Region) else holder.values
 
 
 def largest(scores: jax.Array, count: int) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.migration import Saved, with_own_x
-from zo_l2l_jax.core.optimizer import Optimizer, PyTree, Verdict, configured, with_x
+from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configured, with_x
 from zo_l2l_jax.core.options import DEFAULT_TOL, Options
 from zo_l2l_jax.core.trees import as_floats, flatten
 from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
@@ -60,7 +60,7 @@ def specialized(
         first = emulated(first, Emulator(**params["emulator"]))
     inner = subspace_first(first, base, params["subspace"]) if "subspace" in params else first
     parts = (inner, Frame(**params["frame"]), params.get("log_units"), regression, learned_start)
-    needs = dataclasses.replace(base.needs, values="exact", variables="raw")
+    needs = Needs(values="exact", variables="raw", takes_residuals=base.needs.takes_residuals)
     options = base.options | Options.read(max_evals=max_evals, bounds=bounds)
     return configured(functools.partial(_build, parts), needs, options)
 
