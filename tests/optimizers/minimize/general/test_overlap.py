@@ -134,3 +134,12 @@ def test_points_are_told_under_jit_and_vmap_in_any_pytree():
 def test_points_of_another_form_are_refused(points):
     with pytest.raises(zo.InputError, match="leading axis"):
         GENERAL.tell(after_steps(0), [1.0], points=points)
+
+
+def test_a_state_of_an_earlier_release_keeps_its_centre_when_told_a_point(tmp_path):
+    """It knows no value to compare with, so a point that is far worse must not take over."""
+    state = after_steps(3)
+    zo.save_state(tmp_path / "state", state._replace(batches=None, tie_rate=None))
+    loaded = zo.load_state(tmp_path / "state", after_steps(0))
+    assert_same_search(loaded, state)
+    np.testing.assert_array_equal(tell_each(loaded, [1e3], np.full((1, SIZE), 9)).x, state.x)

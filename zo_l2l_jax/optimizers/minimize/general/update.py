@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.migration import Saved, with_defaults, with_own_x
-from zo_l2l_jax.optimizers.minimize.general import features, network, probes
+from zo_l2l_jax.optimizers.minimize.general import features, network, plateaus, probes
 from zo_l2l_jax.optimizers.minimize.general.batches import Batches, init_batches
 from zo_l2l_jax.optimizers.minimize.general.probes import DENSE, HUGE, NUM_FREE, NUM_KINDS, PATH
 
@@ -63,11 +63,14 @@ class GeneralState(NamedTuple):
     budget: jax.Array  # The evaluations that the run is planned for.
     step_size: jax.Array  # One, or one for each variable.
     batches: Batches
+    tie_rate: jax.Array  # The share of recent steps whose values showed a staircase.
 
     def migrate_saved(self, saved: Saved) -> Saved:
         blank = init_batches(self.sampler, len(self.batches.slots.step))
         blank = blank._replace(knows_best=jnp.zeros((), bool))
-        return with_defaults(with_own_x(self, saved), batches=blank)
+        return with_defaults(
+            with_own_x(self, saved), batches=blank, tie_rate=jnp.zeros_like(self.tie_rate)
+        )
 
 
 class Lateness(NamedTuple):
@@ -98,6 +101,7 @@ def init(
         budget=jnp.asarray(budget, x.dtype),
         step_size=jnp.asarray(step_size, x.dtype),
         batches=init_batches(sampler, slots),
+        tie_rate=jnp.zeros((), x.dtype),
     )
 
 
@@ -140,6 +144,9 @@ def update(
     )
     kinds = probes.probe_kinds(sampler)
     run, probe = network.controls(params, run_features, probe_features, kinds)
+    tie_rate = plateaus.track_ties(state.tie_rate, values, parabolas, kinds)
+    flat_share = features.Outcome(*memory.outcome).flat
+    probe = probe._replace(radius=plateaus.widened(probe.radius, kinds, tie_rate, flat_share))
 
     # The share of the space that one step explores: the natural unit of every rate.
     coverage = NUM_FREE / (NUM_FREE + state.x.size)
@@ -183,6 +190,7 @@ def update(
         expected_change=expected_change,
         step=step,
         budget=budget,
+        tie_rate=tie_rate,
     )
     return state, retreat
 
