@@ -44,7 +44,7 @@ class Batches(NamedTuple):
     def at(self, slot: jax.Array) -> Batch:
         return jax.tree.map(lambda rows: rows[slot], self.slots)
 
-    def with_slots(self, **fields: jax.Array) -> "Batches":
+    def with_slots(self, **fields: Any) -> "Batches":
         return self._replace(slots=self.slots._replace(**fields))
 
 

@@ -12,6 +12,7 @@ from zo_l2l_jax.core.compilation import memoized
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Needs, Optimizer, PyTree, Verdict, configured
 from zo_l2l_jax.core.options import Options
+from zo_l2l_jax.core.points import read_points
 from zo_l2l_jax.core.trees import as_floats, flatten, select
 from zo_l2l_jax.core.values import read_values
 from zo_l2l_jax.core.wrappers import within_bounds
@@ -85,9 +86,7 @@ def _build(params: Params, options: Options) -> Optimizer:
         return _ask(state, options.box(state.x))
 
     def tell(state: GeneralState, values: Any, points: PyTree = None) -> GeneralState:
-        if points is not None:
-            points = _read_points(points, state.x)
-        count = NUM_POINTS if points is None else len(jax.tree.leaves(points)[0])
+        points, count = (None, NUM_POINTS) if points is None else read_points(points, state.x)
         values = read_values(values, (count,))
         if isinstance(values, np.ndarray):
             # Rounding to float32 first would erase small differences on a large offset.
@@ -143,7 +142,7 @@ def _tell_last(
 
 @jax.jit
 def _receive(state: GeneralState, points: PyTree, terms: jax.Array, box: Any) -> GeneralState:
-    rows = _as_rows(points)
+    rows = _as_rows(jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), points, state.x))
     if len(rows) >= NUM_POINTS:
         # They may hold a whole batch from an `ask` whose state was dropped.
         asked, awaiting = _ask(state, box)
@@ -160,26 +159,6 @@ def _take_steps(params: Params, state: GeneralState) -> GeneralState:
     flat, unflatten = flatten(state.x)
     state = overlap.take_steps(params, state._replace(x=flat), _spacing(state.x))
     return state._replace(x=unflatten(state.x))
-
-
-def _read_points(points: PyTree, x: PyTree) -> PyTree:
-    """The points in the form and the dtypes of `x`, with a leading axis."""
-    likes, structure = jax.tree.flatten(x)
-    try:
-        given = structure.flatten_up_to(points)
-        leaves = [jnp.asarray(leaf, like.dtype) for leaf, like in zip(given, likes, strict=True)]
-        fits = all(
-            leaf.shape == (len(leaves[0]), *like.shape)
-            for leaf, like in zip(leaves, likes, strict=True)
-        )
-    except (TypeError, ValueError):
-        fits = False
-    if not fits:
-        raise InputError(
-            "tell got points in another form than ask returns. Give them in the form of x0, with "
-            "a leading axis of points on every array, even for a single point."
-        )
-    return jax.tree.unflatten(structure, leaves)
 
 
 def _as_rows(points: PyTree) -> jax.Array:
