@@ -62,7 +62,7 @@ def test_l2_attack_finds_the_nearest_boundary_rather_than_the_runner_up(linear_m
     assert distances.argmin() == 4
     attacker = zo.pretrained("min_distortion", norm="l2", learned=learned)
     _, (points, fooled) = _runner(attacker, 150)(*linear_model)
-    assert _least(points, fooled, clean, 2) < 1.05 * distances.min()
+    assert _least(points, fooled, clean, 2) < 1.025 * distances.min()
 
 
 @pytest.fixture(scope="module")

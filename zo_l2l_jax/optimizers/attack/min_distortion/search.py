@@ -145,10 +145,7 @@ def move(
         search.belief, displacements, differences, prior=probes.prior, noise=probes.noise
     )
     search, distance = _take_aim(threat, search._replace(belief=belief), clean, rivals, margins[0])
-    maps, (pace, forgetting) = _corrections(params, "move", threat, search, clean)
-    # The maps guess what the estimate misses. Where all values move, they only bend an exact one.
-    doubt = jnp.minimum(jax.lax.stop_gradient(belief.surprise) / _EXACT, 1.0) ** 2
-    gain, push, hold = maps * jnp.maximum(doubt, threat.norm.sparsity)
+    (gain, push, hold), (pace, forgetting) = _corrections(params, "move", threat, search, clean)
     decay = jax.lax.rsqrt(1.0 + search.age / _PATIENCE)
 
     # The sign keeps the centre crossing the boundary, rather than creeping up to one side of it.
@@ -230,4 +227,8 @@ def _corrections(
         2.0 / (1.0 + search.age / 30.0) - 1.0,
     ]
     maps = network.value_features(clean, search.perturbation, search.gradient, search.belief.doubt)
-    return network.apply_network(params[name], maps, jnp.array(scalars, clean.dtype))
+    maps, numbers = network.apply_network(params[name], maps, jnp.array(scalars, clean.dtype))
+    # The maps guess what the estimate misses. Once it predicts the answers exactly, they would keep
+    # the probes where all is known and bend the step. A sparse step still needs them to choose.
+    doubt = jnp.minimum(search.belief.surprise / _EXACT, 1.0) ** 2
+    return maps * jnp.maximum(doubt, threat.norm.sparsity), numbers
