@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from sklearn import compose, pipeline, preprocessing, tree
 
 import zo_l2l_jax as zo
-from tests.attacks.conftest import quick_compilation  # noqa: F401
 from tests.cli.running import parse
 from zo_l2l_jax.cli.attack import main
 from zo_l2l_jax.cli.records import Record

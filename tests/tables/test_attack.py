@@ -7,7 +7,6 @@ from sklearn import datasets, linear_model, pipeline, preprocessing, tree
 
 import zo_l2l_jax as zo
 from examples import attack_table
-from tests.attacks.conftest import quick_compilation  # noqa: F401
 from tests.attacks.models import Recorder
 from tests.tables.people import PEOPLE, decide
 
