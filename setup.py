@@ -78,7 +78,7 @@ setup(
     },
     install_requires=[
         "absl-py>=2.1",
-        "filelock>=3.13",
+        "filelock>=3.30",  # From here on, a forked worker does not inherit the lock of a journal.
         "flax>=0.12",
         "jax>=0.10,<0.13",  # Each minor release of JAX removes something. CI tries both ends.
         "jinja2>=3.1",

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import warnings
 from types import SimpleNamespace
 from typing import Any
@@ -41,6 +42,9 @@ def check_arguments(call: SimpleNamespace) -> None:
         seconds = getattr(call, name)
         if seconds is not None and not (isinstance(seconds, numbers.Real) and 0 < seconds < 1e9):
             raise InputError(f"{name} is {seconds!r:.60}. Give seconds above 0, or None.")
+    paths = [path for path in (call.journal, call.known) if isinstance(path, str | os.PathLike)]
+    if len(paths) == 2 and os.path.realpath(paths[0]) == os.path.realpath(paths[1]):
+        raise InputError("A run resumes from its own journal. Drop known.")
     if call.compiled and (reason := needs_python(call)):
         raise InputError(f"A run with {reason} calls fun from Python. Drop compiled.")
 

@@ -14,17 +14,19 @@ from zo_l2l_jax.minimization import arguments, series
 from zo_l2l_jax.minimization.choice import batch_size
 from zo_l2l_jax.minimization.compiled_run import CompiledRun
 from zo_l2l_jax.minimization.constraints import Constraints
+from zo_l2l_jax.minimization.domain import Domain
 from zo_l2l_jax.minimization.form import Form
 from zo_l2l_jax.minimization.host.asynchronous import AsynchronousRun
-from zo_l2l_jax.minimization.host.domain import Domain
 from zo_l2l_jax.minimization.host.evaluator import Evaluator
-from zo_l2l_jax.minimization.host.memory import Memory
+from zo_l2l_jax.minimization.host.memory import Backlog, Memory
 from zo_l2l_jax.minimization.host.run import HostRun
 from zo_l2l_jax.minimization.host.stepping import SteppedRun
 from zo_l2l_jax.minimization.host.workers import workers_for
 from zo_l2l_jax.minimization.objective import Objective
 from zo_l2l_jax.minimization.planning import Planner
 from zo_l2l_jax.minimization.reading import Reader
+from zo_l2l_jax.minimization.records.journal import Journal
+from zo_l2l_jax.minimization.records.known import assessed, read_known
 from zo_l2l_jax.minimization.records.ledger import Ledger
 from zo_l2l_jax.minimization.variables import holds_jax_arrays, starts_of
 
@@ -101,9 +103,14 @@ def assemble(call: SimpleNamespace, reader: Reader, resources: contextlib.ExitSt
     evaluator = Evaluator(
         objective, ledger, workers, memory, call.timeout, tolerates_errors, deadline
     )
-    known: list = []
-    if call.journal is not None or call.known is not None:
-        raise NotImplementedError("journal and known")
+    known = []
+    if call.known is not None:
+        known = assessed(read_known(call.known, domain, reader, constraints.exist), objective)
+    if call.journal is not None:
+        journal = resources.enter_context(
+            contextlib.closing(Journal(call.journal, domain, objective))
+        )
+        evaluator.backlog, evaluator.save = Backlog(journal.entries), journal.append
     kind = AsynchronousRun if call.asynchronous else SteppedRun
     on_host = kind(planner, evaluator, domain, known, own_workers)
     return Parts(objective, ledger, on_host, evaluator.errors, deadline)

@@ -23,7 +23,7 @@ from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.core.values import namespace
 from zo_l2l_jax.minimization.constraints import as_vector
 from zo_l2l_jax.minimization.job import Minimization
-from zo_l2l_jax.minimization.objective import Objective
+from zo_l2l_jax.minimization.objective import Objective, read_answer
 from zo_l2l_jax.minimization.planning import Planner
 from zo_l2l_jax.minimization.records.ledger import Ledger, Tally
 from zo_l2l_jax.minimization.space import Space
@@ -196,7 +196,7 @@ def _trace(objective: Objective, count: int) -> Traced:
     constraints = objective.constraints
 
     def call(x: PyTree, index: jax.Array, batch: tuple[int, ...] = ()) -> Any:
-        return objective.read(objective.fun(*objective.arguments(x, index)), batch)
+        return read_answer(objective.fun(*objective.arguments(x, index)), objective.reader, batch)
 
     def constrain(x: PyTree) -> Any:
         return flatten(x)[0], tuple(as_vector(function(x)) for function in constraints.functions)

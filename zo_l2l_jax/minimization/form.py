@@ -69,6 +69,11 @@ class Form:
     def label(self, x: PyTree) -> PyTree:
         return x if self.index is None else labelled(x, self.index)
 
+    @property
+    def is_unnamed(self) -> bool:
+        """Whether the variables are known by their places alone."""
+        return self.index is None and jax.tree_util.treedef_is_leaf(self._structure)
+
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """Such as `rate`, `peak.width`, `weights[2, 0]` or `x[1]`."""

@@ -39,6 +39,13 @@ class Evaluation(NamedTuple):
         return math.nan if self.answer is None else self.answer.output
 
 
+def read_answer(returned: Any, reader: Reader, batch: tuple[int, ...] = ()) -> Answer:
+    """What `fun` has returned. The functions of `constraints=` are still to be added."""
+    value, *parts = returned if isinstance(returned, Outcome) else Outcome(returned)
+    vectors = (np.empty((*batch, 0)) if part is None else as_vector(part, batch) for part in parts)
+    return Answer(reader.read(value, batch), *vectors)
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """`key` is None unless `fun` takes a PRNG key after the point."""
@@ -53,12 +60,6 @@ class Objective:
     def arguments(self, x: PyTree, index: Any) -> tuple[Any, ...]:
         """The arguments of the call that begins with evaluation number `index`."""
         return (x,) if self.key is None else (x, jax.random.fold_in(self.key, index))
-
-    def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Answer:
-        """What `fun` has returned, without the constraints' own functions."""
-        value, *parts = returned if isinstance(returned, Outcome) else Outcome(returned)
-        vectors = (np.empty((*batch, 0)) if p is None else as_vector(p, batch) for p in parts)
-        return Answer(self.reader.read(value, batch), *vectors)
 
     def assess(self, evaluation: Evaluation) -> Evaluation:
         x, answer, error = evaluation[:3]

@@ -37,6 +37,7 @@ class Reader:
 
     shape: tuple[int, ...] = ()
     loss: Loss | None = None
+    layout: Any = None  # How the numbers of an output were arranged, in terms that JSON has.
 
     def read(self, returned: Any, batch: tuple[int, ...] = ()) -> Any:
         """An array of shape `batch + shape`, in NumPy's float64 unless it is traced."""

@@ -111,3 +111,13 @@ class MinimizeResult:
         Its columns are the variables, "value" and, if there are any, "violation" and "error".
         """
         return self._table.to_frame()
+
+    def plot(self, variables: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure of the values against the evaluations, and against each variable.
+
+        Args:
+          variables: the `names` of those to show. By default the first twelve.
+        """
+        from zo_l2l_jax.minimization.records.plot import plot
+
+        return plot(self._table, self.history, variables)

@@ -1,7 +1,7 @@
 """Reading the residuals that a function returns, in any pytree, as one vector."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -54,7 +54,10 @@ class ResidualReader(Reader):
         form = (structure, [leaf.shape[len(batch) :] for leaf in leaves])
         if self._form is None:
             self.expect(rows.shape[-1:])
-            self._form = form
+            self._form, self.layout = (
+                form,
+                _layout(jax.tree.unflatten(structure, leaves), len(batch)),
+            )
             self._labellers = [_labeller(None if batch else leaf) for leaf in given]
         if form != self._form:
             old, new = (jax.tree.unflatten(*each) for each in (self._form, form))
@@ -74,8 +77,8 @@ class ResidualReader(Reader):
 
     def unflatten(self, vector: Any) -> PyTree:
         """Undoes `read`, as far as the form is known."""
-        if self._form is None:
-            return vector
+        if self._form is None:  # Every evaluation has come from a journal.
+            return _arranged(self.layout, iter(vector)) if self.layout else vector
         structure, shapes = self._form
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         leaves = (
@@ -83,6 +86,25 @@ class ResidualReader(Reader):
             for label, shape, end in zip(self._labellers, shapes, ends, strict=True)
         )
         return jax.tree.unflatten(structure, leaves)
+
+
+def _layout(node: Any, batch_axes: int) -> dict[str, Any]:
+    """Containers other than dictionaries with text for keys are noted as lists or tuples."""
+    if hasattr(node, "shape"):
+        return {"shape": list(node.shape[batch_axes:])}
+    if type(node) is dict and all(isinstance(key, str) for key in node):
+        return {"dict": {key: _layout(node[key], batch_axes) for key in sorted(node)}}
+    children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+    return {"list" if type(node) is list else "tuple": [_layout(x, batch_axes) for x in children]}
+
+
+def _arranged(layout: dict[str, Any], numbers: Iterator[Any]) -> PyTree:
+    [(kind, parts)] = layout.items()
+    if kind == "shape":
+        return np.fromiter(numbers, np.float64, math.prod(parts)).reshape(parts)[()]
+    if kind == "dict":
+        return {key: _arranged(part, numbers) for key, part in parts.items()}
+    return (list if kind == "list" else tuple)(_arranged(part, numbers) for part in parts)
 
 
 def _labeller(leaf: Any) -> Callable[[np.ndarray], Any]:

@@ -29,11 +29,18 @@ class AsynchronousRun(HostRun):
             raise InputError(
                 "This optimizer must be told whole steps. Drop asynchronous, or drop optimizer."
             )
+        if self.plan.num_points > 1:  # It has batches of its own, and keeps room for those open.
+            self.plan = self.planner.plan(self.batch_size)
         self.begin_again_knowing_all()
 
     @property
     def batch_size(self) -> int:
         return self.workers or self.evaluator.workers.size() or 1
+
+    @property
+    def wants_float64(self) -> bool:
+        """Single values have no batch whose least could be subtracted to keep their digits."""
+        return True
 
     def prepare(self) -> None:
         super().prepare()

@@ -15,7 +15,7 @@ from zo_l2l_jax.minimization.constraints import as_vector
 from zo_l2l_jax.minimization.host.memory import Backlog, Memory, key_of
 from zo_l2l_jax.minimization.host.remote import Call, TimedOut
 from zo_l2l_jax.minimization.host.workers import Workers, has_raised
-from zo_l2l_jax.minimization.objective import Evaluation, Objective
+from zo_l2l_jax.minimization.objective import Evaluation, Objective, read_answer
 from zo_l2l_jax.minimization.reading import Answer
 from zo_l2l_jax.minimization.records.ledger import Ledger
 
@@ -161,7 +161,7 @@ class Evaluator:
             evaluations, seconds = [Evaluation(x, None, message) for x in points], None
         else:
             batch = (len(points),) if self.objective.batched else ()
-            parts = self.objective.read(returned, batch)[:3]
+            parts = read_answer(returned, self.objective.reader, batch)[:3]
             rows = zip(*parts, strict=True) if batch else [parts]
             evaluations = [
                 self.objective.assess(Evaluation(x, Answer(*row, tuple(map(as_vector, values)))))

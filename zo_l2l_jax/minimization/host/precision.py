@@ -15,7 +15,6 @@ class Narrower:
 
     def __init__(self, needs: Needs) -> None:
         self._wanted, self._unit = needs.values, 1.0
-        self._offset: float | None = None
         self._worst = -np.inf
 
     def step(self, feedback: Any) -> Any:
@@ -26,7 +25,7 @@ class Narrower:
             return feedback._replace(value=self.step(feedback.value))
         values = feedback
         with np.errstate(over="ignore"):
-            if self._may_shift(values):
+            if self._wanted in ("differences", "ratios") and np.isfinite(values).any():
                 values = values - np.nanmin(values)
             gaps = values[np.isfinite(values) & (values > 0)]
             # The optimizer remembers curvatures, so the unit changes only when it must.
@@ -41,13 +40,8 @@ class Narrower:
             return feedback
         if isinstance(feedback, Outcome):
             return feedback._replace(value=self.points(feedback.value))
-        if self._offset is None and self._may_shift(feedback):
-            self._offset = np.nanmin(feedback)
-        values = np.clip(feedback - (self._offset or 0), -_FLOAT32_RANGE, _FLOAT32_RANGE)
+        values = np.clip(feedback, -_FLOAT32_RANGE, _FLOAT32_RANGE)
         self._worst = np.nanmax(values, initial=self._worst)
         if self._wanted == "ratios":
             return values
         return np.nan_to_num(values, nan=self._worst if self._worst > -np.inf else _FLOAT32_RANGE)
-
-    def _may_shift(self, values: np.ndarray) -> bool:
-        return self._wanted in ("differences", "ratios") and bool(np.isfinite(values).any())

@@ -10,7 +10,7 @@ import numpy as np
 
 from zo_l2l_jax.core.loops import Progress, host_loop
 from zo_l2l_jax.core.optimizer import PyTree
-from zo_l2l_jax.minimization.host.domain import Domain
+from zo_l2l_jax.minimization.domain import Domain
 from zo_l2l_jax.minimization.host.evaluator import SEARCH, UNCERTAINTY, Evaluator
 from zo_l2l_jax.minimization.host.precision import Narrower
 from zo_l2l_jax.minimization.host.workers import has_raised
@@ -63,6 +63,10 @@ class HostRun:
         return self.plan.num_points
 
     @property
+    def wants_float64(self) -> bool:
+        return self.plan.job.given.needs.values == "exact"
+
+    @property
     def is_exhausted(self) -> bool:
         return self._has_run_out or len(self.memory) >= self.domain.size
 
@@ -84,7 +88,7 @@ class HostRun:
             before = self.ledger.nit
             try:
                 steps = steps or self._steps(allowance)
-                with jax.enable_x64(callers_mode or self.plan.job.given.needs.values == "exact"):
+                with jax.enable_x64(callers_mode or self.wants_float64):
                     progress = next(steps, None)
                 if progress is None:
                     return

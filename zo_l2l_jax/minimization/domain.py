@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.minimization.form import Form
-from zo_l2l_jax.minimization.kinds import CHOICE, REAL
+from zo_l2l_jax.minimization.kinds import CHOICE, REAL, Choice
 from zo_l2l_jax.minimization.space import Space
+from zo_l2l_jax.minimization.variables import Variables
 
 _DRAWS = 100  # About the best point, each reaching farther, before all points are gone through.
 _GROWTH = 1.2  # Of that reach.
@@ -19,21 +21,21 @@ _REAL_STEP = 1e-3  # Of a real variable's range, for each step of an integer.
 class Domain:
     """Works on rows of numbers, which it makes only when they are needed."""
 
-    def __init__(self, form: Form, space: Space) -> None:
-        self.form, self._space = form, space
-        self.has_discrete = any(kind.any() for kind in form.nodes(space.kind))
+    def __init__(self, form: Form, variables: Variables | Space) -> None:
+        self.form, self._variables = form, variables
+        self.has_discrete = any(kind.any() for kind in form.nodes(variables.kind))
 
     @functools.cached_property
     def lower(self) -> np.ndarray:
-        return self.form.row(self._space.lower)
+        return self.form.row(self._variables.lower)
 
     @functools.cached_property
     def upper(self) -> np.ndarray:
-        return self.form.row(self._space.upper)
+        return self.form.row(self._variables.upper)
 
     @functools.cached_property
     def kind(self) -> np.ndarray:
-        return self.form.row(self._space.kind).astype(int)
+        return self.form.row(self._variables.kind).astype(int)
 
     @functools.cached_property
     def size(self) -> float:
@@ -45,6 +47,24 @@ class Domain:
     def holds(self, rows: np.ndarray) -> np.ndarray:
         is_allowed = (self.kind == REAL) | (rows == rows.round())
         return np.all(is_allowed & (self.lower <= rows) & (rows <= self.upper), axis=-1)
+
+    def numbers(self, cells: np.ndarray) -> np.ndarray:
+        """Rows from a matrix that holds choices or their labels. An unknown one becomes -1."""
+        rows = np.empty(cells.shape)
+        for place, column in enumerate(cells.T):
+            if isinstance(variable := self.form.discrete.get(place), Choice):
+                column = [variable._index(cell) for cell in column]
+            try:
+                rows[:, place] = column
+            except (TypeError, ValueError):
+                rows[:, place] = np.nan
+        if not np.isfinite(rows).all():
+            row, place = np.argwhere(~np.isfinite(rows))[0]
+            raise InputError(
+                f"The known points hold something other than finite numbers for "
+                f"{self.form.names[place]}, at or after point {row}. Drop such points."
+            )
+        return self.rounded(rows)
 
     def rounded(self, rows: np.ndarray) -> np.ndarray:
         """To the dtypes that the function takes."""
