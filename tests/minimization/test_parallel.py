@@ -183,8 +183,8 @@ def test_steps_grow_with_the_cluster_and_a_killed_worker_loses_nothing(client, t
             client.cluster.scale(2)
             client.wait_for_workers(2, PATIENCE)
 
-    run(lambda x: float(x @ x), executor=client, callback=grow, max_evals=18)
-    assert sizes == [3, 6, 12, 18]
+    run(lambda x: float(x @ x), executor=client, callback=grow, max_evals=17)
+    assert sizes == [3, 6, 11, 17]  # On beginning again, it asks for its best point, which is free.
 
     def fun(x):
         if x[0] < 1 and not mark.exists():
