@@ -1,0 +1,1 @@
+"""Long and parallel runs: wall time, known points, kills and resuming."""
