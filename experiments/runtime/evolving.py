@@ -56,8 +56,13 @@ def evolve(
     untrained: PyTree,
     loss: Callable[[PyTree, jax.Array, Problem, jax.Array], jax.Array],
     draw_runs: Callable[[np.random.Generator], Runs],
+    frozen: PyTree = None,
+    over_runs: Callable[..., Any] = jax.vmap,
 ) -> None:
-    """Lowers `loss(params, key, problem, budget)`, and writes `<kind>.safetensors`."""
+    """Lowers `loss(params, key, problem, budget)`, and writes `<kind>.safetensors`.
+
+    The file also gets the `frozen` weights. `over_runs` is that of `evolution_gradient`.
+    """
     require_positive(config, "num_rounds", "num_pairs", "sigma", "learning_rate")
     require_positive(config, "validation_rounds", "validate_every")
     schedule = optax.cosine_decay_schedule(config.learning_rate, config.num_rounds, alpha=0.05)
@@ -73,7 +78,12 @@ def evolve(
             return loss(params, key, problem, budget)
 
         return evolution_gradient(
-            on_problem, params, key, sigma=config.sigma, num_pairs=config.num_pairs
+            on_problem,
+            params,
+            key,
+            sigma=config.sigma,
+            num_pairs=config.num_pairs,
+            over_runs=over_runs,
         )
 
     @jax.jit
@@ -112,5 +122,5 @@ def evolve(
         validate=validate,
         validate_every=config.validate_every,
     )
-    write_weights(workdir, f"{kind}.safetensors", trained.state[0], kind=kind)
+    write_weights(workdir, f"{kind}.safetensors", (frozen or {}) | trained.state[0], kind=kind)
     workdir.write_results({"round": trained.round, "validation": validate(trained.state)})

@@ -13,6 +13,7 @@ _PROGRAMS = {
     "train_attacker": "meta-train the learned attacker",
     "train_general": "meta-train the general optimizer",
     "train_quadratic": "meta-train the quadratic optimizer",
+    "train_valleys": "meta-train its choice among valleys",
     "train_painter": "train the attacker for a given radius",
     "train_walker": "train the attacker by labels",
     "train_victim": "train a classifier to attack",

@@ -24,4 +24,4 @@ class Grid(NamedTuple):
         start = xp.where(is_log, self.log_start, 1)
         numbers = xp.round(xp.where(is_log, start * xp.exp(x * is_log), x)) + shift
         snapped = xp.where(is_log, xp.log(xp.maximum(numbers, 1) / start), numbers)
-        return xp.where(self.is_discrete, snapped, x)
+        return xp.where(self.is_discrete, xp.where(snapped == 0, 0, snapped), x)  # Never -0.

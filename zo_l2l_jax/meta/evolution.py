@@ -79,11 +79,13 @@ def evolution_gradient(
     sigma: float,
     num_pairs: int,
     negligible: float = _NEGLIGIBLE_SPREAD,
+    over_runs: Callable[..., Any] = jax.vmap,
 ) -> tuple[PyTree, jax.Array]:
     """Estimates the gradient of `loss(params, key)` from mirrored perturbations of the weights.
 
     All perturbations meet the same random numbers. The losses are divided by their spread, or the
     easy problems, where they span twenty orders of magnitude, would drown the rugged ones.
+    `over_runs` makes a function of one perturbation into one of all.
 
     Returns:
       The estimate, and the mean loss.
@@ -92,6 +94,6 @@ def evolution_gradient(
     flat, unravel = flatten(params)
     noise = jax.random.normal(noise_key, (num_pairs, flat.size))
     noise = jnp.concatenate([noise, -noise])
-    losses = jax.vmap(lambda row: loss(unravel(flat + sigma * row), run_key))(noise)
+    losses = over_runs(lambda row: loss(unravel(flat + sigma * row), run_key))(noise)
     scores = (losses - losses.mean()) / (losses.std() + negligible)
     return unravel(scores @ noise / len(noise)), losses.mean()

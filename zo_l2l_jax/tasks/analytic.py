@@ -14,6 +14,7 @@ import numpy as np
 
 _MIXING_COST = 128**2  # Products a point. Larger problems are mixed in blocks to keep to it.
 _NUM_WALLS = 8
+_NUM_CRATERS = 10
 
 
 class Problem(NamedTuple):
@@ -153,6 +154,29 @@ def _likelihood(z: jax.Array, problem: Problem) -> jax.Array:
     return jnp.mean(problem.weights * jnp.where(jnp.abs(z) < 0.01, z**2 / 2, jnp.expm1(z) - z))
 
 
+def _craters(z: jax.Array, problem: Problem) -> jax.Array:
+    """Bowls of many widths and depths, in a plain that levels off."""
+    others = jnp.arange(1, _NUM_CRATERS, dtype=z.dtype)[:, None]
+    centres = _between(problem.knobs[0], 1.5, 3) * jnp.sin(7 * others * problem.offsets[None])
+    widths = jnp.exp(jnp.cos(5 * others**2 + problem.offsets[None]))
+    depths = _between(problem.knobs[1], 0.02, 0.2) * others[:, 0] ** 0.5
+    heights = jnp.mean(jnp.square((z[None] - centres) / widths), axis=1) + depths
+    height = jnp.minimum(_bowl(z, problem), heights.min())
+    return height / (1 + _between(problem.knobs[2], 0.1, 1) * height)
+
+
+def _wave_fit(z: jax.Array, problem: Problem) -> jax.Array:
+    """The frequencies and amplitudes of waves, fitted to a series. Most frequencies are traps."""
+    times = jnp.linspace(0, _between(problem.knobs[0], 2, 8), 24)[:, None]
+    frequencies = 1.5 * jnp.arange(len(z[1::2])) + 1 + jnp.abs(problem.offsets[1::2])
+
+    def series(z: jax.Array) -> jax.Array:
+        waves = jnp.sin(times * (frequencies + z[1::2])[None] + problem.offsets[None, :-1:2])
+        return waves @ (z[:-1:2] + _between(problem.knobs[1], 2, 5)) + len(z) % 2 * z[-1]
+
+    return jnp.mean(jnp.square(series(z) - series(jnp.zeros_like(z))))
+
+
 # Each landscape with its share of the problems and the largest ratio of its weights.
 FAMILIES = {
     "bowl": (_bowl, 4, 3000),
@@ -167,10 +191,12 @@ FAMILIES = {
     "mistakes": (_mistakes, 0.7, 1),
     "two_basins": (_two_basins, 1, 30),
     "wells": (_wells, 1, 10),
-    # Only `sample_small_problem` draws these.
+    # Only `small_problems.py` draws these.
     "polynomial_fit": (_polynomial_fit, 0, 100),
     "decay_fit": (_decay_fit, 0, 1),
     "likelihood": (_likelihood, 0, 300),
+    "craters": (_craters, 0, 10),
+    "wave_fit": (_wave_fit, 0, 1),
 }
 
 

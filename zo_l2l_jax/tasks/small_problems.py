@@ -20,12 +20,30 @@ _SHARES = {
     "decay_fit": 2,
     "likelihood": 1.5,
 }
+# The last two have one valley, so that leaving it has a price.
+_RUGGED_SHARES = {
+    "craters": 3,
+    "wave_fit": 3,
+    "rippled": 1.5,
+    "rough": 1,
+    "wells": 1,
+    "terraced": 0.5,
+    "valley": 1,
+    "decay_fit": 1,
+}
+
+
+def sample_rugged_problem(rng: np.random.Generator, dimension: int) -> Problem:
+    """Most have many minima, half have bounds, and none has noise. The least value is above 0."""
+    problem = _sample(rng, dimension, _RUGGED_SHARES)
+    changes = {"noise": 0.0, "floor": np.exp(rng.uniform(-4, 0)), "power": 1.0}
+    changes["bound"] = np.abs(problem.optimum).max() + 0.5 if rng.random() < 0.5 else np.inf
+    changes["step_size"] = np.exp(rng.normal(-0.2, 0.4))
+    return problem._replace(**jax.tree.map(np.float32, changes))
 
 
 def sample_small_problem(rng: np.random.Generator, dimension: int) -> Problem:
-    shares = np.array(list(_SHARES.values()))
-    family = str(rng.choice(list(_SHARES), p=shares / shares.sum()))
-    problem = sample_problem(rng, dimension, family)
+    problem = _sample(rng, dimension, _SHARES)
     changes = {"power": problem.power if rng.random() < 0.25 else 1.0, "noise": 0.0}
     changes["step_size"] = np.exp(rng.normal(-0.3, 1.3))
     if rng.random() < 0.3:
@@ -37,3 +55,9 @@ def sample_small_problem(rng: np.random.Generator, dimension: int) -> Problem:
         changes |= {"optimum": problem.optimum * scales, "units": problem.units / scales}
         changes |= {"bound": np.inf, "wall": np.inf}
     return problem._replace(**jax.tree.map(np.float32, changes))
+
+
+def _sample(rng: np.random.Generator, dimension: int, by_family: dict[str, float]) -> Problem:
+    shares = np.array(list(by_family.values()))
+    family = str(rng.choice(list(by_family), p=shares / shares.sum()))
+    return sample_problem(rng, dimension, family)

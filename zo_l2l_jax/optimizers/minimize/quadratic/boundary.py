@@ -17,7 +17,7 @@ from zo_l2l_jax.core.outcome import Outcome
 from zo_l2l_jax.core.precision import in_widest_floats, reduce_exactly
 from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.optimizers.minimize.quadratic import pending as pendings
-from zo_l2l_jax.optimizers.minimize.quadratic import restarts
+from zo_l2l_jax.optimizers.minimize.quadratic import survey
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
 from zo_l2l_jax.optimizers.minimize.quadratic.scaling import first_steps
@@ -27,11 +27,12 @@ from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     Merit,
     Search,
     empty_archive,
+    first_plan,
     start,
 )
 from zo_l2l_jax.optimizers.minimize.quadratic.update import Step, update
 
-_FIRST_SURVEY = 4  # Times the number of variables plus one, if the start is no guess.
+_FIRST_SURVEY = 5  # Times the number of variables plus one, if the start is no guess.
 
 
 class QuadraticState(NamedTuple):
@@ -78,6 +79,7 @@ class Settings:
     is_equality: Any
     constraint_tol: Any
     has_guess: Any
+    max_evals: Any
     num_points: int = struct.field(pytree_node=False)
     num_residuals: int | None = struct.field(pytree_node=False)
     design: Design = struct.field(pytree_node=False)
@@ -104,9 +106,12 @@ def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
         search._replace(scales=search.scales._replace(units=units)), settings
     )
     if settings.design.may_restart:
-        search = search._replace(archive=empty_archive(origin.size, origin.dtype))
+        search = search._replace(
+            archive=empty_archive(origin.size, origin.dtype),
+            plan=first_plan(origin.size, origin.dtype),
+        )
         length = jnp.where(settings.has_guess, 0, _FIRST_SURVEY * (origin.size + 1))
-        search = restarts.with_survey(search, length)
+        search = survey.begin(search, length)
     pending = pendings.nothing(origin.size, settings.num_points, origin.dtype)
     state = QuadraticState(x0, origin, search, key, jnp.int32(0), pending)
     points = _own_limits(settings, state).about(search.best, search.points)
@@ -232,7 +237,17 @@ def _limits(settings: Settings, state: QuadraticState) -> Limits:
     usual = usual_steps(state.origin, *sides)[0] / settings.step_size
     finest = 2 * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(state.x))
     tol = jnp.maximum(jnp.asarray(settings.tol, float), finest)
-    return Limits(lower, upper, zero, usual, one, tol, 2 * finest, _grid(settings))
+    return Limits(
+        lower,
+        upper,
+        zero,
+        usual,
+        one,
+        tol,
+        jnp.asarray(settings.max_evals, float),
+        2 * finest,
+        _grid(settings),
+    )
 
 
 def _own_limits(settings: Settings, state: QuadraticState) -> Limits:

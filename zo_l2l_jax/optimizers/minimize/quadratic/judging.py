@@ -32,7 +32,6 @@ _POOR, _GOOD = 0.1, 0.7
 _UNSURE_SHRINK = 0.85  # The failure of a model that lacks points says little about the radius.
 _AFTER_NAN_STEP, _AFTER_NAN_PROBE = 0.5, 0.7
 _AFTER_DRIFT = 4.0  # On the penalties, when an infeasible centre moves to a worse violation.
-_PACE_PERIOD = 1  # Times the number of variables plus one.
 
 
 def judge(
@@ -91,13 +90,7 @@ def judge(
         drifts &= violation_of(search, search.region) > 0
         penalties = search.merit.penalties * jnp.where(drifts, _AFTER_DRIFT, 1)
         search = search._replace(merit=search.merit._replace(penalties=penalties))
-    search = search._replace(region=region, record=record)
-    if search.archive is not None:
-        gained = jnp.where(moves & (level < jnp.inf), level - least, 0)
-        fading = (1 - 1 / (_PACE_PERIOD * (dimension + 1))) ** is_kept.sum(dtype=gain.dtype)
-        pace = fading * search.archive.pace + gained / _PACE_PERIOD
-        search = search._replace(archive=search.archive._replace(pace=pace))
-    return search, control
+    return search._replace(region=region, record=record), control
 
 
 def _resizing(search: Search, ratio: jax.Array, control: Controls, count: jax.Array) -> jax.Array:

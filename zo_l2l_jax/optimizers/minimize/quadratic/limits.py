@@ -17,6 +17,7 @@ class Limits(NamedTuple):
     usual: jax.Array  # The step for a variable of unknown size: 1, or a share of its bounds.
     one: jax.Array  # The length by which each variable grows by 1.
     tol: jax.Array  # The final radius.
+    budget: jax.Array  # In evaluations.
     precision: float  # The relative rounding of the caller's points.
     grid: Grid | None = None
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.trees import select
-from zo_l2l_jax.optimizers.minimize.quadratic import restarts, scaling
+from zo_l2l_jax.optimizers.minimize.quadratic import restarts, scaling, survey
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.state import Arrival, Search, epsilon, largest
 
@@ -111,7 +111,7 @@ def advance(
     )
     if search.archive is None:
         return begun
-    return restarts.with_survey(begun, search.archive.survey_length * ~has_fallen)
+    return survey.begin(begun, search.archive.survey_length * ~has_fallen, search.archive.tabu)
 
 
 def _nearest(search: Search, limits: Limits) -> jax.Array:

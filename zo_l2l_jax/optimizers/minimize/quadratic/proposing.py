@@ -119,7 +119,8 @@ def _probes(
     covariance += 1e-9 * norm(covariance) * np.eye(dimension, dtype=np.float32)
     directions = jnp.concatenate([covariance, -covariance, draws])
     # A probe that is made again goes the other way, in case the last one met a wall.
-    directions *= jnp.where(search.is_starting, 1 - 2 * (search.scales.retries % 2), 1)
+    sides = (1 - 2 * (search.scales.retries % 2)) * (search.plan.sides if search.plan else 1)
+    directions *= jnp.where(search.is_starting, sides, 1)
     reach = jnp.where(search.is_starting, search.rules.first_probe, search.rules.probe)
     reach = jnp.exp(control.reach / 2) * jnp.where(search.is_noisy, 1, reach)
     steps = directions * reach / norm(directions, 1)[:, None]

@@ -27,7 +27,6 @@ _NEAR = 0.01  # Two ends this many steps apart are the same minimum, if their va
 _FAR_HIT = 0.7  # An equal value elsewhere counts for less, since it may be a plateau.
 _JAMMED_HIT = 0.4  # Without sampling, three descents must be stopped at the same point of a wall.
 _WALL = 0.2  # The share of failed points in memory at which they are more than mishaps.
-_SURVEY = 2  # Times the number of variables plus one.
 _NEGLIGIBLE = 1e-11  # Of all that was gained.
 
 
@@ -65,19 +64,22 @@ def look_for_trap(search: Search) -> tuple[Search, jax.Array]:
 
 
 def restart(
-    search: Search, draw: jax.Array, limits: Limits, is_trapped: Any, design: Design
+    search: Search, draw: jax.Array, limits: Limits, is_trapped: Any, is_left: Any, design: Design
 ) -> Search:
     """Notes where the descent ended, and starts another at a random point or with a survey."""
     # A model that is stopped by failed points has not shown that the end is a minimum.
     is_jammed = is_at_a_wall(search) & ~search.population.is_active
     is_lower, rules = feasible_value(search, search.region) < search.finds.value, search.rules
     weight = jnp.where(is_jammed, 0 if design.may_sample else _JAMMED_HIT, 1)
+    weight *= jnp.logical_not(is_left)
     if (merit := search.merit) is not None:
         leeway = jnp.where(is_lower, merit.tol * _binding_penalties(search), merit.leeway)
         search = search._replace(merit=merit._replace(leeway=leeway))
     search = search._replace(finds=_with_end(search, limits, weight))
     factors = jnp.where(
-        is_lower & jnp.logical_not(is_trapped) & ~is_jammed, scaling.at_the_end(search, limits), 1
+        is_lower & jnp.logical_not(is_trapped | is_left) & ~is_jammed,
+        scaling.at_the_end(search, limits),
+        1,
     )
     search, limits = scaling.rescale(search, factors), limits.in_units(factors)
     finds = search.finds
@@ -87,15 +89,7 @@ def restart(
     about = jnp.where(rules.returns_to_start & (finds.descents % 2 == 1), 0, finds.point)
     centre = limits.reflected(jnp.where(goes_on, finds.point, about + draw))
     samples = is_trapped | is_jammed | (finds.descents >= rules.descents_by_model)
-    search = begin_descent(search, centre, limits, samples & design.may_sample)
-    if design.may_restart and limits.grid is not None:
-        search = with_survey(search, _SURVEY * (len(centre) + 1))
-    return search
-
-
-def with_survey(search: Search, length: Any) -> Search:
-    length = jnp.asarray(length, search.best.dtype)
-    return search._replace(archive=search.archive._replace(survey_length=length))
+    return begin_descent(search, centre, limits, samples & design.may_sample)
 
 
 def is_settled(search: Search, may_restart: bool) -> jax.Array:
@@ -141,7 +135,8 @@ def begin_descent(
         population=fresh.population._replace(is_active=by_sampling, mean=centre),
         scales=search.scales._replace(retries=fresh.scales.retries),
         ravine=fresh.ravine,
-        archive=search.archive and search.archive._replace(survey_length=zero, pace=zero),
+        archive=search.archive and search.archive._replace(survey_length=zero),
+        plan=search.plan and search.plan._replace(recent=fresh.record.milestones),
     )
 
 

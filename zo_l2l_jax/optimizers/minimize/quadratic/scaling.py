@@ -20,6 +20,7 @@ _WILD = 1e6  # The same limit for a constraint, whose value near 0 says nothing 
 _MOST_SHRINK = 1e-3  # An explosion may be exponential, which says little of the right distance.
 _AFTER_FAILURE, _AFTER_FAILURES = 0.25, 0.01  # One failure may be a wall on that side alone.
 _MOST_RETRIES = 5
+_USUAL_SIZES = 0.1, 1e3  # A start of 10 down to 0.001 may be a number of any usual size.
 _FAR_OFF = 1e3  # The region soon makes up for a unit that is off by less.
 
 
@@ -83,6 +84,18 @@ def at_the_end(search: Search, limits: Limits) -> jax.Array:
     return _power_of_two(jnp.where(limits.is_discrete, 1, factors))
 
 
+def to_usual_sizes(limits: Limits) -> jax.Array:
+    """The factors from the first steps to those that the variables would have with a start of 1.
+
+    Sizes that are far from 1, or that come from near bounds, are taken to be meant.
+    """
+    factors = limits.usual / jnp.abs(limits.zero)
+    is_boxed = limits.upper - limits.lower < 5 * limits.usual
+    least = jnp.where(is_boxed, _GENEROUS * _SHARE_OF_START, _USUAL_SIZES[0])
+    is_doubtful = (least < factors) & (factors < _USUAL_SIZES[1])
+    return _power_of_two(jnp.where(is_doubtful & jnp.logical_not(limits.is_discrete), factors, 1))
+
+
 def retry(search: Search, factors: jax.Array) -> Search:
     """Rescales the variables whose probes are to be made again, and counts that."""
     retries = search.scales.retries + (factors != 1)
@@ -93,9 +106,12 @@ def rescale(search: Search, factors: jax.Array) -> Search:
     """Multiplies the units, at the start of a descent. Powers of two move no point by rounding."""
     factors = _power_of_two(factors)
     memory, region, finds, scales = search.memory, search.region, search.finds, search.scales
-    archive = search.archive and search.archive._replace(points=search.archive.points / factors)
+    archive = search.archive
+    if archive is not None:
+        archive = archive._replace(points=archive.points / factors, ends=archive.ends / factors)
     return search._replace(
         archive=archive,
+        plan=search.plan and search.plan._replace(metric=search.plan.metric / factors[:, None]),
         points=search.points / factors,
         best=search.best / factors,
         memory=memory._replace(points=memory.points / factors),

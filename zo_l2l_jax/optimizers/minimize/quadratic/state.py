@@ -14,6 +14,7 @@ from zo_l2l_jax.optimizers.minimize.quadratic.rules import FOR_A_VALUE, FOR_RESI
 # What the first point of a step is for. The last three are the stages of `noise.py`.
 EXPLORE, DESCEND, CHECK_NOISE, SUSPECT_NOISE, REPEAT = range(5)
 NUM_FIT_FEATURES = 9
+_ENDS = 4  # Few budgets allow for more descents that matter.
 _ARCHIVE_ROWS = 96  # A survey's step inverts a matrix of this size.
 
 
@@ -143,8 +144,9 @@ class Archive(NamedTuple):
     points: jax.Array
     values: jax.Array
     violations: jax.Array
+    ends: jax.Array  # Of the last few descents, or infinite.
     survey_length: jax.Array  # How many of this descent's first points survey the space.
-    pace: jax.Array  # What the descent has gained lately, for every d + 1 evaluations.
+    tabu: jax.Array  # How far they keep from those ends, in steps along each variable.
 
     def migrate_saved(self, saved: Saved) -> Saved:
         """Release 0.2.0 kept only the end of the best descent."""
@@ -153,7 +155,29 @@ class Archive(NamedTuple):
 
 def empty_archive(dimension: int, dtype: Any) -> Archive:
     zeros = np.zeros(_ARCHIVE_ROWS, dtype)
-    return Archive(np.zeros((len(zeros), dimension), dtype), zeros, zeros - 1, zeros[0], zeros[0])
+    points = np.zeros((len(zeros), dimension), dtype)
+    return Archive(points, zeros, zeros - 1, points[:_ENDS] + np.inf, zeros[0], zeros[0])
+
+
+class Plan(NamedTuple):
+    """How the budget is being spent."""
+
+    spent: jax.Array  # By all descents.
+    recent: jax.Array  # This descent's values at the ends of the last two periods.
+    radius: jax.Array  # That of the best descent if it has been paused, and otherwise 0.
+    metric: jax.Array
+    is_widened: Any  # The units ignore the sizes of the start.
+    sides: jax.Array  # The sign of each variable's first probe, so that seeds may part ways.
+
+    def migrate_saved(self, saved: Saved) -> Saved:
+        """Release 0.2.0 finished every descent."""
+        return with_blanks(saved, self, first_plan(self.metric.shape[-1], self.metric.dtype))
+
+
+def first_plan(dimension: int, dtype: Any) -> Plan:
+    zero = np.zeros((), dtype)
+    metric = np.eye(dimension, dtype=dtype)
+    return Plan(zero, np.full(2, np.inf, dtype), zero, metric, zero > 0, np.ones_like(metric[0]))
 
 
 class Merit(NamedTuple):
@@ -190,6 +214,7 @@ class Search(NamedTuple):
     scales: Scales
     ravine: Ravine
     archive: Any = None  # An `Archive`, if the search may restart.
+    plan: Any = None  # A `Plan`, likewise.
     merit: Any = None  # A `Merit`, if there are constraints.
 
     @property

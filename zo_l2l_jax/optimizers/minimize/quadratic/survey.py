@@ -5,6 +5,8 @@ has an additive part, so that what is learned of one variable or choice holds ev
 survey's points are the first of the descent, which goes on from the lowest of them.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,13 +24,20 @@ from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     violation_of,
 )
 
+# The constants were tuned on two development tunings of models.
 _CANDIDATES = 128
 _WIDEST_BOX = 120  # In steps. Wider bounds say nothing of where to look.
 _NEIGHBOURS = 0.1  # In steps. Of points nearer than this, the archive keeps the lowest.
 _LENGTH = 1.5  # Of the kernel, in steps.
-_ADDITIVE, _SCATTER = 0.5, 0.05  # The shares of the ranks' variance.
-_OPTIMISM = 1.0  # Standard deviations below the prediction, at which a candidate is judged.
+_ADDITIVE, _SCATTER = 0.5, 0.15  # The shares of the ranks' variance.
+_OPTIMISM = 2.0  # Standard deviations below the prediction, at which a candidate is judged.
 _NEW_CHOICE = 0.25  # The chance of another choice, in a candidate that is near a good point.
+
+
+def begin(search: Search, length: Any, tabu: Any = 0) -> Search:
+    """Makes the first points of a descent that has just begun a survey."""
+    length, tabu = (jnp.asarray(each, search.best.dtype) for each in (length, tabu))
+    return search._replace(archive=search.archive._replace(survey_length=length, tabu=tabu))
 
 
 def is_surveying(search: Search) -> jax.Array:
@@ -74,6 +83,8 @@ def propose(search: Search, draws: jax.Array, limits: Limits, arrival: Arrival) 
     # The first points are random, since so few would mislead the model.
     is_informed = is_used.sum() > len(search.best) + 1
     scores = is_informed * (_OPTIMISM * deviations - weights @ ranks)
+    squares = jnp.mean((candidates[:, None] - archive.ends) ** 2, axis=2).min(axis=1)
+    scores -= 10 * jnp.maximum(archive.tabu - jnp.sqrt(squares), 0)
     scores = jnp.where(shared.max(axis=1) > 1 - 1e-9, -jnp.inf, scores)  # They have been seen.
     trial = search.trial._replace(purpose=jnp.full_like(search.trial.purpose, EXPLORE))
     return search._replace(points=candidates[largest(scores, count)], trial=trial)

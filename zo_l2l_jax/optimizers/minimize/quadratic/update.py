@@ -18,6 +18,7 @@ from zo_l2l_jax.optimizers.minimize.quadratic import (
     sampling,
     scaling,
     survey,
+    valleys,
 )
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import forecast
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
@@ -61,7 +62,9 @@ def update(search: Search, step: Step) -> Search:
     """Takes the answers at `search.points`, and chooses the next points."""
     design, arrival = step.design, step.arrival
     if design.may_restart:
-        search = survey.note(search, step.answers, _rows(search, arrival.is_told))
+        is_told = _rows(search, arrival.is_told)
+        search = survey.note(search, step.answers, is_told)
+        search = valleys.count(search, is_told, step.draws[0])
     before, (search, control, from_offsets) = search, _take(search, step)
 
     def poll(search: Search) -> Search:
@@ -140,8 +143,17 @@ def _descend(search: Search, step: Step, control: Controls, from_offsets: jax.Ar
         search, is_trapped = restarts.look_for_trap(search)
         is_over |= is_trapped | sampling.is_lost(search)
 
-    def start_again(search: Search) -> Search:
-        search = restarts.restart(search, step.draws[-1], limits, is_trapped, design)
+    leave, plans = valleys.Leave(), design.may_restart and step.answers.residuals is None
+    if plans:
+        advice = valleys.controls(step.params, search, limits)
+        search, leave = valleys.review(search, limits, advice)
+    is_left = ~is_over & (leave.is_dropped | leave.is_paused | leave.is_recalled)
+    leave, is_over = leave._replace(is_paused=leave.is_paused & is_left), is_over | is_left
+
+    def start_again(ended: Search) -> Search:
+        search = restarts.restart(ended, step.draws[-1], limits, is_trapped, is_left, design)
+        if plans:
+            search = valleys.go_on(ended, search, leave, step.limits, design, advice)
         return polling.begin(search, step.own_limits(search), design.may_restart)
 
     def go_on(search: Search) -> Search:

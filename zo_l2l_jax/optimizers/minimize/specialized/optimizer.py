@@ -103,6 +103,7 @@ class _Specialized:
             landmarks = jnp.asarray(self.regression.landmarks, flat.dtype)
             is_early = state.num_told < self._num_landmarks
             flat = jnp.where(is_early, landmarks[self._rows(state, len(flat))], flat)
+            inner = jax.tree.map(lambda old, new: jnp.where(is_early, old, new), state.inner, inner)
         return self._to_caller(flat, state.x), state._replace(inner=inner)
 
     def tell(self, state: SpecializedState, values: Any) -> SpecializedState:

@@ -47,6 +47,7 @@ def _build(narrow: Optimizer, full: Optimizer, basis: Any, options: Options) -> 
     def ask(state: SubspaceState) -> tuple[jax.Array, SubspaceState]:
         (few, first), (many, second) = narrow.ask(state.narrow), full.ask(state.full)
         points = jnp.where(state.is_narrow, lifted(few), many)
+        second = jax.tree.map(functools.partial(jnp.where, state.is_narrow), state.full, second)
         return points, state._replace(narrow=first, full=second)
 
     def tell(state: SubspaceState, values: Any) -> SubspaceState:
