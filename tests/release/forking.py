@@ -24,7 +24,7 @@ import zo_l2l_jax
 
 ROOT = Path(zo_l2l_jax.__file__).parents[1]
 _HEAVY = ("matplotlib.figure", "orbax.checkpoint", "tensorboardX")
-_TIMEOUT = 900
+_TIMEOUT = 600
 
 
 class Process:
@@ -49,19 +49,19 @@ class Process:
         if self.poll() is None:
             os.kill(self._pid, number)
 
-    def wait_until(self, condition):
+    def wait_until(self, condition, pause=0.002):
         """Returns once `condition()` holds, which must be before the process ends."""
         deadline = time.monotonic() + _TIMEOUT
         while not condition():
             assert self.poll() is None or condition(), self._output.read()
             assert time.monotonic() < deadline
-            time.sleep(0.002)
+            time.sleep(pause)
 
     def finish(self, code=0):
         """Waits for this exit code, and returns all that was printed."""
         with self._output:
             try:
-                self.wait_until(lambda: self.poll() is not None)
+                self.wait_until(lambda: self.poll() is not None, pause=0.03)
             finally:
                 self.send_signal(signal.SIGKILL)
             output = self._output.read()

@@ -42,6 +42,9 @@ def join_hosts(coordinator: str | None, num_processes: int | None, process_id: i
     """Starts `jax.distributed`. On Slurm and TPU pods it finds what is left as None."""
     # JAX's own handler would swallow SIGTERM, for a protocol that the programs do not follow.
     jax.config.update("jax_enable_preemption_service", False)
+    # In JAX 0.12, CPU hosts wait for each other for ever unless their programs are equal down to
+    # the call stacks in them. Those differ, since only one host shows a progress bar.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     bind_address = _bind_address(coordinator, process_id) if coordinator else None
     try:
         jax.distributed.initialize(
