@@ -169,6 +169,12 @@ def test_a_data_set_in_parts_gives_the_same_images_and_a_new_seed_others():
     assert not np.array_equal(run(seed=1).images, whole.images)
 
 
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(UserWarning, match="misclassified from the start") as caught:
+        zo.attack(logits, IMAGES, (LABELS + 1) % 3)
+    assert caught[0].filename == __file__
+
+
 def test_diverged_optimizer_sends_only_valid_images():
     def ask(x):
         return jnp.stack([x, x * jnp.nan, x + jnp.inf, x - 1e9]), x
@@ -183,6 +189,10 @@ def test_diverged_optimizer_sends_only_valid_images():
     ("options", "message"),
     [
         ({"max_queries": 0}, "max_queries"),
+        ({"max_queries": None}, "max_queries is None"),
+        ({"first_index": None}, "first_index is None"),
+        ({"seed": None}, "seed is a None"),
+        ({"seed": jax.random.key(0)}, "seed is .* whole number"),
         ({"max_queries": 4, "batch_size": 8}, "Raise max_queries"),
         ({"norm": "l0"}, "'l1', 'l2', 'linf'"),
         ({"stop_at": -1}, "stop_at"),

@@ -219,6 +219,7 @@ def test_named_subfolders_are_sorted_or_looked_up():
         ({"images": IMAGES - 0.5}, [], "--bounds=low,high"),
         ({"images": IMAGES}, ["--bounds=0,1", "--std=2"], "Leave out"),
         ({"images": IMAGES}, ["--mean=0,0"], "3 channel"),
+        ({"images": IMAGES}, ["--pixel_max=0"], "--pixel_max must be above 0"),
         ({"images": IMAGES}, ["--mean=grey"], "--mean must be numbers"),
         ({"images": IMAGES}, ["--epsilon=4/0"], "--epsilon is '4/0'"),
         ({"images": IMAGES}, ["--output=y"], "Set --output to one of 'label'"),

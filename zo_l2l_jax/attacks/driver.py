@@ -1,7 +1,7 @@
 """`attack`: its arguments, and what it does with them."""
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,11 +19,6 @@ from zo_l2l_jax.models.kinds import adapt
 from zo_l2l_jax.models.model import wants_compiling
 
 
-def _is_compiled(predict: Any, images: Any, *_: Any, **options: Any) -> bool:
-    return wants_compiling(predict, images, options.get("preprocess"), options.get("compiled"))
-
-
-@sparing_the_gpu(unless=_is_compiled)
 def attack(
     predict: Any,
     images: Any,
@@ -94,13 +89,14 @@ def attack(
       preprocess: applied to each batch on its way to `predict`, such as `lambda x: x / 255`.
       output: the name or position of the scores, if the model has several outputs.
       single_score: "probability" (of class 1) or "logit", for a model that returns one number an
-        image. By default a few queries tell.
+        image. By default a few queries tell. Given, it admits a declared regressor too.
       layout: "NHWC" or "NCHW", if the shape of `images` does not show it.
       batch_size: the only batch size that `predict` takes. Rows that fill a batch are queries too.
       compiled: whether to compile the search, model included. By default, if `images` is a JAX
         array or `predict` is jitted; otherwise `predict` is called with NumPy arrays.
       chunk_size: how many images are attacked side by side: their queries share a call of
-        `predict` or, when compiled, a device.
+        `predict` or, when compiled, a device. By default 1, or 16 for an attacker that asks for
+        one point a step. Compiled, it is 1 on a CPU and else up to 64.
       first_index: the position of `images[0]` in a data set that is attacked in parts.
       progress: whether to show a progress bar.
 
@@ -117,15 +113,16 @@ def attack(
       (True, True)
     """
     arguments = dict(locals())
-    # Under jit even a sum of constants is traced. Under vmap and grad only the arguments are.
-    if is_traced([jnp.add(0, 0), images, labels, targets, epsilon]):
-        raise InputError(
-            "zo.attack cannot run under jit, vmap or grad, since it checks the model's answers in "
-            "Python. Inside your own JAX code, drive an attacker such as "
-            "zo.pretrained('fixed_radius') with its ask and tell."
-        )
-    options = AttackOptions(*(arguments[field.name] for field in dataclasses.fields(AttackOptions)))
-    images, labels = unpack_dataset(images, labels)
-    labels = None if labels is None else as_array(labels, "labels")
-    targets = None if targets is None else as_array(targets, "targets")
-    return run_stages(adapt(predict, output), images, labels, targets, options)
+    with sparing_the_gpu(not wants_compiling(predict, images, preprocess, compiled)):
+        # Under jit even a sum of constants is traced. Under vmap and grad only the arguments are.
+        if is_traced([jnp.add(0, 0), images, labels, targets, epsilon]):
+            raise InputError(
+                "zo.attack cannot run under jit, vmap or grad, since it checks the model's answers "
+                "in Python. Inside your own JAX code, drive an attacker such as "
+                "zo.pretrained('fixed_radius') with its ask and tell."
+            )
+        options = AttackOptions(*(arguments[field.name] for field in fields(AttackOptions)))
+        images, labels = unpack_dataset(images, labels)
+        labels = None if labels is None else as_array(labels, "labels")
+        targets = None if targets is None else as_array(targets, "targets")
+        return run_stages(adapt(predict, output), images, labels, targets, options)

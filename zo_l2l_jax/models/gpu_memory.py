@@ -5,11 +5,10 @@ JAX takes three quarters of a GPU's memory with its first array there, unless to
 
 import contextlib
 import contextvars
-import functools
 import os
 import re
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -18,27 +17,18 @@ REMEDY = (
     "XLA_PYTHON_CLIENT_PREALLOCATE=false."
 )
 
-P = ParamSpec("P")
-T = TypeVar("T")
 _users_device: contextvars.ContextVar[Any] = contextvars.ContextVar("users_device")
 
 
-def sparing_the_gpu(unless: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Keeps a function's own arrays on the CPU, `unless` that holds of its arguments."""
-
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        @functools.wraps(function)
-        def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-            with contextlib.ExitStack() as stack:
-                if _would_preallocate() and not unless(*args, **kwargs):
-                    token = _users_device.set(jax.config.jax_default_device)  # type: ignore[attr-defined]
-                    stack.callback(_users_device.reset, token)
-                    stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
-                return function(*args, **kwargs)
-
-        return wrapper
-
-    return decorate
+@contextlib.contextmanager
+def sparing_the_gpu(enabled: bool) -> Iterator[None]:
+    """Keeps the arrays that are made inside on the CPU."""
+    with contextlib.ExitStack() as stack:
+        if enabled and _would_preallocate():
+            token = _users_device.set(jax.config.jax_default_device)  # type: ignore[attr-defined]
+            stack.callback(_users_device.reset, token)
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 def on_users_device() -> Any:

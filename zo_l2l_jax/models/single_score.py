@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.values import namespace
 
 MEANINGS = ("probability", "logit")
 
@@ -16,7 +16,7 @@ MEANINGS = ("probability", "logit")
 def as_two_columns(scores: Any, meaning: str) -> Any:
     """Takes a matrix of one column, NumPy's or JAX's."""
     other = 1 - scores if meaning == "probability" else -scores
-    pair = (np if isinstance(scores, np.ndarray) else jnp).concatenate([other, scores], axis=1)
+    pair = namespace(scores).concatenate([other, scores], axis=1)
     # Two logits that sum to 0 are never taken for probabilities.
     return pair if meaning == "probability" else pair / 2
 

@@ -19,9 +19,7 @@ from zo_l2l_jax.core.compilation import compiled
 from zo_l2l_jax.core.loops import compiled_loop, host_loop
 
 _SINGLE_POINTS_A_CALL = 16  # About a step of the other optimizers, so calls cost alike.
-_LEAST_CAPACITY = (
-    256  # Steps. It is rounded up to a power of 2, so similar budgets share a program.
-)
+_LEAST_CAPACITY = 256  # Steps. More are rounded up to a power of 2, so budgets share programs.
 _BLOCKS_AT_ONCE = 2  # On one CPU device, whose threads a single search cannot keep busy.
 _VALUES_PER_CHUNK = 250_000  # By default, a device attacks no more image values side by side.
 _IMAGES_PER_DEVICE = 8  # In a block. Their searches differ in length, which evens out over a few.

@@ -99,8 +99,12 @@ class AttackOptions:
     def _check_numbers(self) -> None:
         for name in ("max_queries", "batch_size", "chunk_size", "first_index"):
             count, least = getattr(self, name), int(name != "first_index")
-            if count is not None and not (isinstance(count, int | np.integer) and count >= least):
+            is_left_out = count is None and name in ("batch_size", "chunk_size")
+            if not is_left_out and not (isinstance(count, int | np.integer) and count >= least):
                 raise InputError(f"{name} is {count!r}. Give a whole number, at least {least}.")
+        is_whole = "int" in str(getattr(self.seed, "dtype", "")) or isinstance(self.seed, int)
+        if not is_whole or np.ndim(self.seed):
+            raise InputError(f"seed is a {type(self.seed).__name__}. Give a whole number.")
         is_number = isinstance(self.radius, numbers.Real) or getattr(self.radius, "ndim", 1) == 0
         if self.radius is not None and not (is_number and 0 < self.radius < math.inf):
             raise InputError(f"epsilon is {self.radius!r}. Give a number above 0, such as 4 / 255.")

@@ -111,7 +111,7 @@ class Report:
 
     def warn(self, result: AttackResult) -> None:
         for message in self._warnings(result, self._inputs.noun):
-            warnings.warn(message, stacklevel=5)
+            warnings.warn(message, stacklevel=4)
 
     def _warnings(self, result: AttackResult, noun: str) -> Iterator[str]:
         if (wrong := result.misclassified.sum()) > max(1, len(result.status) / 2):

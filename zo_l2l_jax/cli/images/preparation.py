@@ -47,7 +47,8 @@ def choose_preparation(shapes: dict[str, Shape], config: ConfigDict, model: Adap
 def _from_flags(shapes: dict[str, Shape], config: ConfigDict, model: Adapter) -> Preparation:
     layout = config.layout or _declared_layout(model)
     shape = _picture_shape(shapes, config.size, model, layout)
-    pixel_max = config.pixel_max or (1 if model.dtype.kind == "f" else 255)
+    usual_max = 1 if model.dtype.kind == "f" else 255
+    pixel_max = usual_max if config.pixel_max is None else config.pixel_max
     offset = config.mean or [128 if model.dtype == np.int8 else 0]  # As quantizers centre pixels.
     mean, std = np.array(offset, np.float32), np.array(config.std or [1], np.float32)
     if {mean.size, std.size} - {1, shape[2]} or not (pixel_max > 0 and np.all(std > 0)):

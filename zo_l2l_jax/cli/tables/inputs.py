@@ -49,9 +49,8 @@ def load_inputs(config: ConfigDict, model: OnnxModel) -> Inputs:
     frame = pd.DataFrame(
         {n: _texts(text, n, model) if is_text[n] else _numbers(text, n) for n in is_text}
     )
-    if (
-        total := find_total(frame, list(zip(*(r.cells for r in text.rows), strict=True)))
-    ) is not None:
+    cells_by_column = list(zip(*(row.cells for row in text.rows), strict=True))
+    if (total := find_total(frame, cells_by_column)) is not None:
         raise InputError(
             f"{text.path}, line {text.rows[total].line}: the row looks like a total of the others. "
             "Remove it. If it is data, swap it with a row in the middle."

@@ -42,9 +42,7 @@ class TableSource(Source):
         for path in (*self._model.files, self.path):
             digest.update(hashlib.sha256(path.read_bytes()).digest())
         # Release 0.2.0 had no such flag, and stripped all text, so its verdicts differ.
-        texts = [
-            text for column in self._spelled.values() for text in column if isinstance(text, str)
-        ]
+        texts = [text for each in self._spelled.values() for text in each if isinstance(text, str)]
         padded = [text for text in texts if text != text.strip().removeprefix("'")]
         if later := [*(self._config.categorical or ()), *padded]:
             digest.update(json.dumps(later).encode())
@@ -53,12 +51,11 @@ class TableSource(Source):
     def arguments(self, group: range) -> dict[str, Any]:
         inputs, target = self.inputs, self._config.target
         labels = inputs.labels if self.has_labels else None
+        is_text = target is not None and self._model.has_text_classes
         return {
             "images": inputs.frame.iloc[group],
             "labels": labels and labels[group.start : group.stop],
-            "targets": str(target)
-            if target is not None and self._model.has_text_classes
-            else target,
+            "targets": str(target) if is_text else target,
             "starts": inputs.frame,
             "fixed": inputs.fixed,
         }
@@ -69,9 +66,7 @@ class TableSource(Source):
 
     def write_tables(self, records: dict[int, Record], workdir: Workdir) -> None:
         text, norm = self.inputs.text, self._config.norm
-        rows: list[list[Any]] = [
-            ["line", "status", "label", "prediction", "queries", norm, "changes"]
-        ]
+        rows: list[Any] = [["line", "status", "label", "prediction", "queries", norm, "changes"]]
         changed = [[*text.header.verbatim, "attacked_line", "new_prediction", "changed_columns"]]
         for position, each in records.items():
             changes = self._changes(position, each)
@@ -98,12 +93,9 @@ class TableSource(Source):
 
     def _changes(self, position: int, record: Record) -> list[tuple[str, str, str]]:
         """Each changed column, and its old and new cell. A known value keeps its spelling."""
+        spellings = self.inputs.spellings
         return [
-            (
-                name,
-                self.inputs.spellings[name][position],
-                self._spelled[name].get(new, _number(new)),
-            )
+            (name, spellings[name][position], self._spelled[name].get(new, _number(new)))
             for name, new in (record.changes or {}).items()
         ]
 
