@@ -8,12 +8,12 @@ from pathlib import Path
 
 from absl import app, flags
 
-from benchmarks.cluster import kills, known, problems, resuming, wall_time
+from benchmarks.cluster import kills, known, learning, problems, resuming, wall_time
 from benchmarks.cluster.solvers import SOLVERS
 from zo_l2l_jax.core.files import local_path
 from zo_l2l_jax.runtime.program import one_line_errors
 
-PARTS = ["wall_time", "threads", "known", "kills", "resuming"]
+PARTS = ["wall_time", "threads", "known", "learning", "kills", "resuming"]
 
 
 @one_line_errors()
@@ -24,6 +24,7 @@ def main(_: list[str]) -> None:
             "wall_time": lambda: wall_time.tables(flags.FLAGS.solver, seeds, workdir),
             "threads": lambda: wall_time.busy_with_threads(seeds[0]),
             "known": lambda: known.table(seeds),
+            "learning": lambda: learning.table(flags.FLAGS.split, Path(folder)),
             "kills": lambda: kills.table(seeds[0], Path(folder) / "kills"),
             "resuming": lambda: resuming.table(seeds[0], Path(folder)),
         }

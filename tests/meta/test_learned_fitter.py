@@ -181,3 +181,21 @@ def test_an_emulator_learns_a_response_that_depends_on_the_member():
     solution, jacobian = predict(emulator, first[30], -jnp.ones(2), jnp.ones(2))
     np.testing.assert_allclose(solution, truths[30, 0], atol=0.005)
     np.testing.assert_allclose(jacobian, np.stack([np.ones(7), grid], axis=1), atol=0.05)
+
+
+def test_the_journals_of_earlier_fits_make_training_nearly_free(tmp_path):
+    journals, calls = [tmp_path / f"{number}.jsonl" for number in range(24)], []
+    for each, journal in zip(MEMBERS, journals, strict=False):
+        options = {"max_evals": 30, "standard_errors": False, "journal": journal}
+        zo.least_squares(lambda x, each=each: residuals(x, each), X0, **options)
+
+    def counted(x, member):
+        calls.append(any(member is each for each in MEMBERS[:24]))
+        return residuals(x, member)
+
+    options = {"max_evals": 24, "least_squares": True, "journals": journals}
+    trained = zo.meta_train(counted, X0, MEMBERS[:24], MEMBERS[24:32], **options)
+    assert trained.nfev == len(calls) < 500 and sum(calls) <= 4 * 24
+    assert "emulator" in trained.params and np.median(excess(trained.optimizer, 6)) < 0.05
+    with pytest.raises(zo.InputError, match="each of the 23 training problems"):
+        zo.meta_train(counted, X0, MEMBERS[:23], MEMBERS[24:32], **options)

@@ -1,8 +1,7 @@
 """`meta_train`: meta-training on a user's own family of problems."""
 
-import concurrent.futures
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -41,7 +40,8 @@ def meta_train(
     max_train_evals: int | None = None,
     least_squares: bool = False,
     bounds: Any = None,
-    executor: concurrent.futures.Executor | None = None,
+    executor: Any = None,
+    journals: Sequence[PathLike | None] | None = None,
     **settings: Any,
 ) -> MetaTrainResult:
     """Trains an optimizer on a family of problems, keeping the weights that validate best.
@@ -80,6 +80,9 @@ def meta_train(
         then one for `zo.least_squares`.
       bounds: as in `minimize`, for a specialization. No query crosses them.
       executor: evaluates a specialization's points side by side.
+      journals: for a specialization, the journal of an earlier run on each of the `problems`, or
+        None. Such a problem is not solved again. If all have one, the default `max_train_evals` is
+        only what a short validation takes.
       **settings: the keywords of `zo_lstm`. Set `update_scale` near the size of a good step.
 
     Returns:
@@ -91,7 +94,7 @@ def meta_train(
     if design is not None or weights is not None:
         others: dict[str, Any]
         others = {"init": init, "max_evals": max_evals, "max_train_evals": max_train_evals}
-        others |= {"bounds": bounds, "executor": executor, **settings}
+        others |= {"bounds": bounds, "executor": executor, "journals": journals, **settings}
         others["least_squares"] = least_squares or None
         if given := [name for name, value in others.items() if value is not None]:
             raise InputError(f"meta_train takes no {given[0]} with a design. Drop it.")
@@ -122,12 +125,16 @@ def meta_train(
             least_squares=bool(least_squares),
             bounds=bounds,
             executor=executor,
+            journals=journals,
             seed=seed,
             progress=progress,
         )
-    if stored.kind != "zo_lstm" or any(x is not None for x in (max_train_evals, bounds, executor)):
+    if stored.kind != "zo_lstm" or any(
+        x is not None for x in (max_train_evals, bounds, executor, journals)
+    ):
         raise InputError(
             "Without max_evals, meta_train trains a ZO-LSTM, which takes no other kind of init, no "
-            "max_train_evals, bounds or executor. Give max_evals, the evaluations for each problem."
+            "max_train_evals, bounds, executor or journals. Give max_evals, the evaluations for "
+            "each problem."
         )
     return DesignTraining(*family, *course).lstm(stored.params, stored.settings, num_episodes)

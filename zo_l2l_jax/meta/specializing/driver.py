@@ -19,16 +19,21 @@ from zo_l2l_jax.meta.problems import count_stacked
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.specializing import frames
 from zo_l2l_jax.meta.specializing.candidate import Candidate
+from zo_l2l_jax.meta.specializing.earlier import read_earlier
 from zo_l2l_jax.meta.specializing.evaluator import Evaluator, cost_of_a_run
 from zo_l2l_jax.meta.specializing.family import Family, JaxFamily, PythonFamily
 from zo_l2l_jax.meta.specializing.training import FEWEST_RUNS, Training
+from zo_l2l_jax.minimization.domain import Domain
+from zo_l2l_jax.minimization.form import Form
 from zo_l2l_jax.minimization.scales import default_step_sizes
+from zo_l2l_jax.minimization.series import is_series
 from zo_l2l_jax.minimization.variables import Variables, has_discrete, read_variables
 from zo_l2l_jax.optimizers.minimize.specialized.logarithms import to_logs
 from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import build_optimizer
 
 _DEFAULT_RUNS, _DEFAULT_RUNS_OF_A_FIT = 500, 200  # Residuals teach more at each evaluation.
+_DEFAULT_RUNS_IF_SOLVED = 16  # Up to four candidates, on four validation problems.
 
 
 def specialize(
@@ -43,6 +48,7 @@ def specialize(
     least_squares: bool,
     bounds: Any,
     executor: concurrent.futures.Executor | None,
+    journals: Any,
     seed: int,
     progress: bool,
 ) -> MetaTrainResult:
@@ -52,10 +58,6 @@ def specialize(
     if least_squares and not optimizer.needs.takes_residuals:
         raise InputError("Only the quadratic optimizer models residuals. Drop init.")
     max_evals = whole_number("max_evals", max_evals, optimizer.num_points)
-    budget = (_DEFAULT_RUNS_OF_A_FIT if least_squares else _DEFAULT_RUNS) * cost_of_a_run(max_evals)
-    if max_train_evals is not None:
-        least = FEWEST_RUNS * cost_of_a_run(max_evals)
-        budget = whole_number("max_train_evals", max_train_evals, least)
     key = jax.random.key(whole_number("seed", seed, 0))
     training, validation = _as_list(problems), _as_list(validation_problems)
 
@@ -63,6 +65,9 @@ def specialize(
         raise InputError("meta_train learns of real variables only. Fix the integers and choices.")
     variables = read_variables(x0, bounds, compiled=False)
     log_units = _log_units(weights, variables)
+    domain = Domain(Form(x0, variables.start, x0.index if is_series(x0) else None), variables)
+    earlier = read_earlier(journals, len(training), domain, log_units, least_squares)
+    budget = _budget(max_train_evals, max_evals, least_squares, len(training), len(earlier))
     may_compile = executor is None and not isinstance(problems, list)
     parts = (log_units, training + validation, least_squares)
     family, variables = _family(loss, x0, bounds, parts, may_compile, executor, budget)
@@ -86,6 +91,7 @@ def specialize(
     eps = max(float(jax.dtypes.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(variables.start))
     options = Options(bounds=sides, tol=max(DEFAULT_TOL, 2 * eps))
     evaluator = Evaluator(family, settings, options, start, 4 * eps, budget, key)
+    evaluator.recall(earlier)
     numbers = list(range(len(training) + len(validation)))
     splits = numbers[: len(training)], numbers[len(training) :]
     course = Training(evaluator, first, frame, *splits, np.random.default_rng(seed))
@@ -115,6 +121,16 @@ def specialize(
             stacklevel=3,
         )
     return result()
+
+
+def _budget(given: int | None, max_evals: int, least_squares: bool, count: int, solved: int) -> int:
+    """For `count` training problems, of which earlier runs have `solved` some."""
+    run = cost_of_a_run(max_evals)
+    if given is not None:
+        return whole_number("max_train_evals", given, FEWEST_RUNS * run)
+    if solved == count:
+        return _DEFAULT_RUNS_IF_SOLVED * run + 2 * count  # And each problem at two starts.
+    return (_DEFAULT_RUNS_OF_A_FIT if least_squares else _DEFAULT_RUNS) * run
 
 
 def _as_list(problems: Any) -> list[Any]:

@@ -5,12 +5,14 @@ import scipy.linalg
 import scipy.optimize
 from scipy.spatial.distance import cdist
 
+from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.meta.specializing.candidate import Candidate
 from zo_l2l_jax.meta.specializing.evaluator import Evaluator
 from zo_l2l_jax.optimizers.minimize.specialized.emulator import Emulator
 
 _SAMPLES_PER_VARIABLE, _MOST_SAMPLES = 64, 800  # The fit takes time as the cube of the samples.
 _SAMPLE_RADIUS = 0.5  # Of the solutions' spread, so that the clouds about neighbours overlap.
+_FARTHEST_SAMPLE, _LEAST_GAP = 2.0, 0.01  # Of the same, for those taken from an earlier run.
 _MOST_FEATURES, _MOST_OUTPUTS = 6, 64
 _WILD = 10  # A change this many times the 90th percentile would swamp all the others.
 # Of the logarithms of the rates and of the nugget: the first guesses, and the limits.
@@ -37,23 +39,41 @@ def learn_emulator(
     basis = np.eye(len(start)) if candidate.subspace is None else candidate.subspace
     to_offsets = scales * basis.T
     to_coordinates = np.linalg.pinv(basis).T / scales[:, None]
-    count = min(
-        -(-cost_of_an_emulator(len(to_offsets)) // len(problems)), budget // len(problems) - 1
-    )
-    if count < 2:
+    count = -(-cost_of_an_emulator(len(to_offsets)) // len(problems))
+    if unsampled := len(set(problems) - set(evaluator.earlier)):
+        count = min(count, (budget - len(problems)) // unsampled)
+    if count < 2 or budget < len(problems):
         return None
     solutions = np.stack([evaluator.solutions[problem][1] - start for problem in problems])
     solutions = solutions @ to_coordinates
     noise = _SAMPLE_RADIUS * rng.normal(size=(len(problems), count, len(to_offsets)))
     noise[:, 0] = 0
     points = evaluator.clip(start + (solutions[:, None] + noise) @ to_offsets)
-    outputs = np.array(
-        [
-            evaluator.outputs(problem, np.vstack([start, rows]))
-            for problem, rows in zip(problems, points, strict=True)
-        ]
-    )
+    outputs = np.full((len(problems), 1 + count, evaluator.family.num_residuals or 0), np.nan)
+    for row, problem in enumerate(problems):
+        if (run := evaluator.earlier.get(problem)) is None:
+            outputs[row] = evaluator.outputs(problem, np.vstack([start, points[row]]))
+            continue
+        outputs[row, 0] = evaluator.outputs(problem, start[None])[0]
+        if run.outputs.shape[1] != outputs.shape[2]:
+            raise InputError(
+                f"The journal of problem {problem} has {run.outputs.shape[1]} residuals, and its "
+                f"function {outputs.shape[2]}. Give each problem its own journal."
+            )
+        chosen = _spread_out((run.points - run.points[0]) @ to_coordinates, count)
+        points[row, : len(chosen)] = run.points[chosen]
+        outputs[row, 1 : 1 + len(chosen)] = run.outputs[chosen]
     return fit_emulator(outputs[:, 0], (points - start) @ to_coordinates, outputs[:, 1:])
+
+
+def _spread_out(offsets: np.ndarray, count: int) -> list[int]:
+    """Rows near the first, each the farthest from those before. A search's points crowd its end."""
+    chosen, gaps = [0], np.linalg.norm(offsets, axis=1)
+    gaps[gaps > _FARTHEST_SAMPLE * np.sqrt(offsets.shape[1])] = 0
+    while len(chosen) < count and gaps.max() > _LEAST_GAP:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(offsets - offsets[chosen[-1]], axis=1))
+    return chosen
 
 
 @np.errstate(over="ignore", invalid="ignore")

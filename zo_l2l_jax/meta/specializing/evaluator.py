@@ -9,6 +9,7 @@ import numpy as np
 
 from zo_l2l_jax.core.options import Options
 from zo_l2l_jax.meta.specializing.candidate import Candidate
+from zo_l2l_jax.meta.specializing.earlier import EarlierRun
 from zo_l2l_jax.meta.specializing.family import Family
 from zo_l2l_jax.meta.specializing.job import TrainingJob
 from zo_l2l_jax.pretrained.loader import build_optimizer
@@ -36,6 +37,7 @@ class Evaluator:
       budget: the evaluations that all runs together may make.
       key: the seed's.
       solutions: for each problem that was run, its lowest value and the point that gave it.
+      earlier: the evaluations of earlier runs, by their problems.
     """
 
     family: Family
@@ -46,6 +48,7 @@ class Evaluator:
     budget: int
     key: jax.Array
     solutions: dict[int, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
+    earlier: dict[int, EarlierRun] = dataclasses.field(default_factory=dict)
     _first_values: dict[int, float] = dataclasses.field(default_factory=dict)
 
     @property
@@ -59,6 +62,12 @@ class Evaluator:
     @property
     def runs_left(self) -> int:
         return self.left // cost_of_a_run(self.max_evals)
+
+    def recall(self, earlier: dict[int, EarlierRun]) -> None:
+        """Takes the best point of each earlier run for its problem's solution."""
+        self.earlier = earlier
+        for problem, run in earlier.items():
+            self.solutions[problem] = run.values[0], run.points[0]
 
     def clip(self, points: np.ndarray) -> np.ndarray:
         return np.clip(points, *self.options.bounds) if self.options.bounds else points

@@ -37,7 +37,9 @@ class Solver:
         ample = _EVALS_PER_VARIABLE * (len(frame.start) + 1)
         self._max_evals = max(evaluator.max_evals, min(ample, affordable))
         # The first wave had no frame to help it, so it goes on from its best points at the end.
-        self._queue, self._size = problems + problems[:_FIRST_WAVE], _FIRST_WAVE
+        unsolved = [problem for problem in problems if problem not in evaluator.earlier]
+        self._queue, self._size = unsolved + unsolved[:_FIRST_WAVE], _FIRST_WAVE
+        self._refit()
 
     @property
     def solved(self) -> list[int]:
@@ -55,7 +57,7 @@ class Solver:
             self._first = self._with_first_scale(evaluator.left - reserve)
         while num_waves:
             affordable = (evaluator.left - reserve) // cost_of_a_run(self._max_evals)
-            size = min(self._size, len(self._queue), len(self._problems), affordable)
+            size = min(self._size, len(set(self._queue)), affordable)
             if size < 1:
                 break
             wave, self._queue = self._queue[:size], self._queue[size:]

@@ -16,6 +16,7 @@ from zo_l2l_jax.optimizers.minimize.specialized.frame import Frame
 FEWEST_RUNS = 6
 _MOST_PROBLEMS, _MOST_VALIDATION_PROBLEMS = 64, 24
 _VALIDATION_SHARE = 1 / 12  # Of the budget, for each candidate.
+_VALIDATION_SHARE_IF_SOLVED = 1 / 4  # By earlier runs, so that little else is left to pay for.
 _SOLVING_SHARE = 0.85  # At most, of what three validations and an emulator leave.
 _FIRST_WAVES = 2  # A frame is validated after these, so that an interruption has something to keep.
 _EQUAL_ENDS = 0.01  # In regret: ends within 1% of each other's distance from the best are equal.
@@ -44,9 +45,13 @@ class Training:
     ) -> None:
         self._evaluator, self._first, self._rng = evaluator, first, rng
         self._is_fit, runs = evaluator.family.least_squares, evaluator.runs_left
-        count = min(max(int(_VALIDATION_SHARE * runs), 1), _MOST_VALIDATION_PROBLEMS)
+        earlier = evaluator.earlier
+        is_solved = len(earlier) == len(problems)
+        share = _VALIDATION_SHARE_IF_SOLVED if is_solved else _VALIDATION_SHARE
+        count = min(max(int(share * runs), 1), _MOST_VALIDATION_PROBLEMS)
         self._validation = validation[:count]
-        self._problems = rng.permutation(problems).tolist()[: min(_MOST_PROBLEMS, runs)]
+        order = sorted(rng.permutation(problems).tolist(), key=lambda each: each not in earlier)
+        self._problems = order[: min(_MOST_PROBLEMS, runs + len(earlier))]
         spare = evaluator.left - 3 * len(self._validation) * cost_of_a_run(evaluator.max_evals)
         spare -= self._is_fit * min(cost_of_an_emulator(len(frame.start)), spare // 4)
         self._solver = Solver(evaluator, first, frame, self._problems, int(_SOLVING_SHARE * spare))
@@ -111,7 +116,9 @@ class Training:
         evaluator, solved = self._evaluator, self._solver.solved
         if not (evaluator.family.has_equal_residuals and solved):
             return None
-        host = self.best if self.best and self.best.subspace is not None else self._plain()
+        # The points of earlier runs do not keep to a subspace.
+        best = None if evaluator.earlier else self.best
+        host = best if best and best.subspace is not None else self._plain()
         budget = evaluator.left - len(self._validation) * cost_of_a_run(evaluator.max_evals)
         emulator = learn_emulator(evaluator, host, solved, budget, self._rng)
         return emulator and host._replace(emulator=emulator)
