@@ -113,6 +113,16 @@ def test_another_search_uses_every_evaluation(without, path):
     assert len(np.unique(second.points, axis=0)) == 40
 
 
+def test_a_run_that_has_gone_on_with_another_search_resumes_exactly_too(path, tmp_path):
+    run(journal=path, max_evals=10)
+    run(journal=path, max_evals=15, optimizer=climber(0.5))
+    options = {"optimizer": climber(0.01), "max_evals": 30}
+    unbroken = run(journal=shutil.copy(path, tmp_path), **options)
+    with pytest.raises(MemoryError):
+        run(crashing(bowl, 7), journal=path, **options)
+    assert_same(run(journal=path, **options), unbroken)
+
+
 def test_a_journal_that_is_slow_to_replay_is_told_in_one_go(path, monkeypatch):
     first = run(journal=path)
     monkeypatch.setattr(stepping, "_TRIAL_SECONDS", 0)

@@ -17,8 +17,9 @@ from zo_l2l_jax.minimization.constraints import Constraints
 from zo_l2l_jax.minimization.domain import Domain
 from zo_l2l_jax.minimization.form import Form
 from zo_l2l_jax.minimization.host.asynchronous import AsynchronousRun
+from zo_l2l_jax.minimization.host.backlog import Backlog
 from zo_l2l_jax.minimization.host.evaluator import Evaluator
-from zo_l2l_jax.minimization.host.memory import Backlog, Memory
+from zo_l2l_jax.minimization.host.memory import Memory
 from zo_l2l_jax.minimization.host.run import HostRun
 from zo_l2l_jax.minimization.host.stepping import SteppedRun
 from zo_l2l_jax.minimization.host.workers import workers_for

@@ -10,11 +10,11 @@ import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import PyTree
-from zo_l2l_jax.minimization.host.evaluator import SEARCH
 from zo_l2l_jax.minimization.host.run import FREE_STEPS, HostRun
 from zo_l2l_jax.minimization.host.workers import POLL_SECONDS
 from zo_l2l_jax.minimization.job import Told
 from zo_l2l_jax.minimization.objective import Evaluation
+from zo_l2l_jax.minimization.records.journal import SEARCH
 
 
 class AsynchronousRun(HostRun):

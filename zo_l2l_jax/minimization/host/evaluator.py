@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import threading
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import BrokenExecutor, CancelledError, Future
@@ -12,14 +13,15 @@ import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.minimization.constraints import as_vector
-from zo_l2l_jax.minimization.host.memory import Backlog, Memory, key_of
+from zo_l2l_jax.minimization.host.backlog import Backlog
+from zo_l2l_jax.minimization.host.memory import Memory, key_of
 from zo_l2l_jax.minimization.host.remote import Call, TimedOut
 from zo_l2l_jax.minimization.host.workers import Workers, has_raised
 from zo_l2l_jax.minimization.objective import Evaluation, Objective, read_answer
 from zo_l2l_jax.minimization.reading import Answer
+from zo_l2l_jax.minimization.records.journal import SEARCH, Entry
 from zo_l2l_jax.minimization.records.ledger import Ledger
 
-SEARCH, UNCERTAINTY = "search", "uncertainty"  # What an evaluation was made for.
 _NO_FAULT_OF_THE_POINT = InputError, BrokenExecutor, CancelledError
 _LONGEST_MESSAGE = 2000
 
@@ -37,7 +39,7 @@ class Evaluator:
       tolerates_errors: whether an exception is a failed point too.
       deadline: the reading of `time.monotonic` from which no evaluation begins.
       backlog: what the journal already holds.
-      save: gets the evaluations of each call as it ends, their stage, and the call's seconds.
+      save: gets the entries of each call as it ends.
       under_way: the points of each call that is not yet in the ledger.
       errors: the exceptions that counted as failed points, until one point has succeeded.
     """
@@ -50,9 +52,10 @@ class Evaluator:
     tolerates_errors: bool
     deadline: float
     backlog: Backlog = dataclasses.field(default_factory=Backlog)
-    save: Callable[[list[Evaluation], str, float | None], None] = lambda *_: None
+    save: Callable[[list[Entry]], None] = lambda _: None
     under_way: dict[Future[Any], np.ndarray] = dataclasses.field(default_factory=dict)
     errors: list[Exception] = dataclasses.field(default_factory=list)
+    _reading: Any = dataclasses.field(default_factory=threading.Lock)  # It learns the shapes.
 
     def has_time(self) -> bool:
         return time.monotonic() < self.deadline
@@ -128,14 +131,12 @@ class Evaluator:
         self.ledger.record(ended, unfinished)
         self.memory.add(ended)
 
-    def catch_up(self, stage: str, before: float = math.inf) -> list[Evaluation]:
-        """Counts what the journal still holds of a stage, and lets it answer for its points."""
-        evaluations = list(map(self.objective.assess, self.backlog.take_all(stage, before)))
-        if evaluations:
+    def catch_up(self, logged: list[Evaluation]) -> None:
+        """Counts evaluations from the backlog, and lets them answer for their points."""
+        if evaluations := list(map(self.objective.assess, logged)):
             self.ledger.record(evaluations)
             self.memory.add(evaluations)
             self.memory.offer(evaluations)
-        return evaluations
 
     def _replay(self, logged: Evaluation) -> Future[list[Evaluation]]:
         future: Future[list[Evaluation]] = Future()
@@ -160,15 +161,19 @@ class Evaluator:
             message = f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]
             evaluations, seconds = [Evaluation(x, None, message) for x in points], None
         else:
-            batch = (len(points),) if self.objective.batched else ()
-            parts = read_answer(returned, self.objective.reader, batch)[:3]
-            rows = zip(*parts, strict=True) if batch else [parts]
-            evaluations = [
-                self.objective.assess(Evaluation(x, Answer(*row, tuple(map(as_vector, values)))))
-                for x, row, values in zip(points, rows, own, strict=True)
-            ]
-        self.save(evaluations, stage, seconds)
+            with self._reading:
+                evaluations = self._read(points, returned, own)
+        self.save([Entry(each, stage, self.backlog.leg, seconds) for each in evaluations])
         return evaluations
+
+    def _read(self, points: np.ndarray, returned: Any, own: list[list[Any]]) -> list[Evaluation]:
+        batch = (len(points),) if self.objective.batched else ()
+        parts = read_answer(returned, self.objective.reader, batch)[:3]
+        rows = zip(*parts, strict=True) if batch else [parts]
+        return [
+            self.objective.assess(Evaluation(x, Answer(*row, tuple(map(as_vector, values)))))
+            for x, row, values in zip(points, rows, own, strict=True)
+        ]
 
 
 def _simulate(fun: Any, functions: list[Any], own: list[list[Any]], *arguments: Any) -> Any:

@@ -1,6 +1,5 @@
 """The evaluations that need not be paid for again."""
 
-import collections
 from collections.abc import Iterable
 
 import numpy as np
@@ -58,40 +57,3 @@ class Memory:
             return None
         self._repeats_left[key_of(x)] -= not self.is_discrete
         return self._free[key_of(x)]
-
-
-class Backlog:
-    """The evaluations of a journal that the resumed run has not yet counted, in their order."""
-
-    def __init__(self, entries: Iterable[tuple[str, Evaluation]] = ()) -> None:
-        self._stages: dict[str, dict[int, Evaluation]] = collections.defaultdict(dict)
-        self._numbers: dict[tuple[str, bytes], list[int]] = collections.defaultdict(list)
-        for number, (stage, evaluation) in enumerate(entries):
-            self._stages[stage][number] = evaluation
-            self._numbers[stage, key_of(evaluation.x)].append(number)
-
-    def count(self, stage: str) -> int:
-        return len(self._stages[stage])
-
-    def first(self, stage: str) -> float:
-        """The number of that stage's first evaluation."""
-        return next(iter(self._stages[stage]), np.inf)
-
-    def take(self, stage: str, x: np.ndarray) -> Evaluation | None:
-        numbers = self._numbers.get((stage, key_of(x))) if self.count(stage) else None
-        return self._stages[stage].pop(numbers.pop(0)) if numbers else None
-
-    def has_strayed(self, stage: str, points: list[np.ndarray]) -> bool:
-        """Whether some of the points are new, although the journal goes on with others."""
-        if not self.count(stage):
-            return False
-        wanted = collections.Counter(map(key_of, points))
-        hits = sum(min(len(self._numbers.get((stage, key), ())), n) for key, n in wanted.items())
-        return hits < min(len(points), self.count(stage))
-
-    def take_all(self, stage: str, before: float = np.inf) -> list[Evaluation]:
-        entries, taken = self._stages[stage], []
-        while self.first(stage) < before:
-            taken.append(entries.pop(int(self.first(stage))))
-            self._numbers[stage, key_of(taken[-1].x)].pop(0)
-        return taken

@@ -11,12 +11,13 @@ import numpy as np
 from zo_l2l_jax.core.loops import Progress, host_loop
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.minimization.domain import Domain
-from zo_l2l_jax.minimization.host.evaluator import SEARCH, UNCERTAINTY, Evaluator
+from zo_l2l_jax.minimization.host.evaluator import Evaluator
 from zo_l2l_jax.minimization.host.precision import Narrower
 from zo_l2l_jax.minimization.host.workers import has_raised
 from zo_l2l_jax.minimization.job import Told
 from zo_l2l_jax.minimization.objective import Evaluation
 from zo_l2l_jax.minimization.planning import Planner
+from zo_l2l_jax.minimization.records.journal import UNCERTAINTY
 
 _SHORT_RUN = 3e6  # Evaluations times variables.
 _SMALL_SPACE = 200  # Points. Trying them all is the only proof, and here an affordable one.
@@ -108,7 +109,7 @@ class HostRun:
                 evaluator.workers.wait_for_all(futures, lambda: False)
         finally:
             evaluator.settle(futures)
-            evaluator.catch_up(SEARCH)
+            evaluator.catch_up(evaluator.backlog.end_leg(is_last=True))
         for future in filter(has_raised, futures if waits else ()):
             future.result()
 
@@ -117,12 +118,17 @@ class HostRun:
         return self.evaluator.objective.stacked(self.evaluator.evaluate(points, UNCERTAINTY))[0]
 
     def close(self) -> None:
-        """Ends the run: counts what an earlier call has spent after its search."""
-        self.evaluator.catch_up(UNCERTAINTY)
+        """Ends the run."""
+        self.count_passed()
 
-    def begin_again_knowing_all(self) -> BeginAgain:
-        self.evaluator.catch_up(SEARCH)
-        self.evaluator.catch_up(UNCERTAINTY)
+    def count_passed(self) -> None:
+        """What an earlier call has spent on standard errors comes out of this one's budget."""
+        self.evaluator.catch_up(self.evaluator.backlog.take_passed(UNCERTAINTY))
+
+    def begin_again_knowing_all(self, skips_journal: bool = True) -> BeginAgain:
+        """Unless it `skips_journal`, it goes on replaying the journal from the next leg."""
+        self.evaluator.catch_up(self.evaluator.backlog.end_leg(is_last=skips_journal))
+        self.count_passed()
         self.known = list(self.memory.evaluations)
         self.memory.offer(self.known)
         return BeginAgain()

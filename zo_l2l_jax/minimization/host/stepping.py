@@ -3,27 +3,32 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.outcome import MAX_CONSTRAINED_VARIABLES
-from zo_l2l_jax.minimization.host.evaluator import SEARCH, UNCERTAINTY
 from zo_l2l_jax.minimization.host.memory import key_of
 from zo_l2l_jax.minimization.host.run import FREE_STEPS, BeginAgain, HostRun
 from zo_l2l_jax.minimization.objective import Evaluation
+from zo_l2l_jax.minimization.records.journal import SEARCH
 
 # A journal whose steps would take longer to replay is told in one go. The first few show the pace.
 _REPLAY_SECONDS, _TRIAL_SECONDS = 30, 5
+_LONGEST_STEP = 0.5  # Seconds. A longer one has compiled, which says nothing of the pace.
+
+
+class _Pace(NamedTuple):
+    first: int = 0  # The evaluations that there were to replay.
+    latest: float = 0  # When the last step began.
+    seconds: float = 0
 
 
 class SteppedRun(HostRun):
     """The same answers give the same run, so a journal is resumed by replaying it."""
 
-    def prepare(self) -> None:
-        super().prepare()
-        self._steps_taken, self._replay_began = 0, (math.inf, 0)
+    _pace = _Pace()
 
     def answer(self, asked: PyTree, allowance: Callable[[], int]) -> Any:
         evaluator, size = self.evaluator, self.plan.num_points
@@ -32,12 +37,16 @@ class SteppedRun(HostRun):
         if is_stuck := is_stuck and all(x in self.memory for x in points):
             points = self._unvisited_points(size)
             asked = self.from_user(points)
-        # What an earlier call spent on standard errors comes out of this one's budget.
-        evaluator.catch_up(UNCERTAINTY, before=evaluator.backlog.first(SEARCH))
+        self.count_passed()
         is_new = np.array([not self.memory.can_recall(x) for x in points])
         affordable = points[: np.searchsorted(is_new.cumsum(), allowance(), side="right")]
-        if self._must_catch_up(list(affordable[is_new[: len(affordable)]])) or self._has_resized():
+        if self._is_slow_to_replay() or self._has_resized():
             raise self.begin_again_knowing_all()
+        backlog = evaluator.backlog
+        if backlog.count(SEARCH) and backlog.has_strayed(
+            list(affordable[is_new[: len(affordable)]])
+        ):
+            raise self.begin_again_knowing_all(skips_journal=False)
 
         before = self.ledger.nfev
         evaluations = evaluator.evaluate(affordable, SEARCH, until=self.ledger.target)
@@ -76,17 +85,14 @@ class SteppedRun(HostRun):
         may_change_shape = may_be_constrained or self.plan.job.given.needs.takes_residuals
         return may_change_shape and self.ledger.tally.fun == math.inf
 
-    def _must_catch_up(self, new_points: list[np.ndarray]) -> bool:
-        backlog = self.evaluator.backlog
-        if not (left := backlog.count(SEARCH)):
+    def _is_slow_to_replay(self) -> bool:
+        left = self.evaluator.backlog.count(SEARCH)
+        if not (left and self.plan.job.given.needs.takes_points):
             return False
-        self._steps_taken += 1
-        if self._steps_taken == 2:  # The first step was compiled.
-            self._replay_began = time.monotonic(), left
-        seconds, done = time.monotonic() - self._replay_began[0], self._replay_began[1] - left
-        is_slow = seconds > _TRIAL_SECONDS and seconds * left > _REPLAY_SECONDS * done
-        can_skip = self.plan.job.given.needs.takes_points
-        return (is_slow and can_skip) or backlog.has_strayed(SEARCH, new_points)
+        now, (first, latest, seconds) = time.monotonic(), self._pace
+        seconds += min(now - (latest or now), _LONGEST_STEP)
+        self._pace = _Pace(first := first or left, now, seconds)
+        return seconds > _TRIAL_SECONDS and seconds * left > _REPLAY_SECONDS * (first - left)
 
     def _has_resized(self) -> bool:
         """Whether a step should now have another number of points, since workers came or went."""

@@ -30,7 +30,7 @@ class Workers:
         return None
 
     def start(self, call: Call, receive: Receiver) -> Future[Any]:
-        """`receive` runs as soon as the call ends, whatever the caller is doing, one at a time."""
+        """`receive` runs as soon as the call ends, in any thread, whatever the caller is doing."""
         future: Future[Any] = Future()
         _deliver(future, receive, call)
         return future
@@ -69,8 +69,9 @@ class _Pool(Workers):
 
         def deliver(submitted: Future[Any]) -> None:
             with self._lock:
-                if self._submitted.pop(future, None) is not None and not future.cancelled():
-                    _deliver(future, receive, submitted.result)
+                is_wanted = self._submitted.pop(future, None) is not None
+            if is_wanted:
+                _deliver(future, receive, submitted.result)
 
         self._submitted[future] = submitted = self._executor.submit(call)
         submitted.add_done_callback(deliver)

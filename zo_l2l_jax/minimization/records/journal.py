@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
@@ -17,8 +17,19 @@ from zo_l2l_jax.minimization.objective import Evaluation, Objective
 from zo_l2l_jax.minimization.records import lines
 from zo_l2l_jax.minimization.records.table import headings
 
+SEARCH, UNCERTAINTY = "search", "uncertainty"  # The stages: what an evaluation was made for.
+
 _KINDS = ("real", "integer", "choice")
 _REMEDY = "Give a new journal. If the function is the same, give this one as known=."
+
+
+class Entry(NamedTuple):
+    """One line. `Backlog` explains the `leg`."""
+
+    evaluation: Evaluation
+    stage: str
+    leg: int
+    seconds: float | None
 
 
 class Journal:
@@ -26,7 +37,7 @@ class Journal:
 
     Attributes:
       path: the file.
-      entries: the stage and the evaluation of each line that it had when it was opened.
+      entries: those that it had when it was opened.
     """
 
     def __init__(self, path: PathLike, domain: Domain, objective: Objective) -> None:
@@ -43,21 +54,24 @@ class Journal:
             self.close()
             raise
 
-    def append(self, evaluations: list[Evaluation], stage: str, seconds: float | None) -> None:
+    def append(self, entries: list[Entry]) -> None:
+        """Returns once they are on disk. Any thread may call it."""
         with self._writing:
             if self._file is None:  # An interrupted run has left this call behind.
                 return
-            size, count = self._end
+            descriptor, (size, count) = self._file.fileno(), self._end
             data = b"\n" * self._lacks_newline + b"".join(
-                lines.encode(number, self._fields(number, each, stage, seconds))
-                for number, each in enumerate(evaluations, count)
+                lines.encode(number, self._fields(number, entry))
+                for number, entry in enumerate(entries, count)
             )
-            self._file.truncate(size)  # Drops a torn line.
-            written = 0
+            if self._may_be_torn:
+                self._file.truncate(size)
+            self._may_be_torn, written = True, 0
             while written < len(data):
                 written += self._file.write(data[written:])
-            os.fsync(self._file.fileno())
-            self._end, self._lacks_newline = (size + len(data), count + len(evaluations)), False
+            self._end, self._lacks_newline = (size + len(data), count + len(entries)), False
+            self._may_be_torn = False
+        os.fsync(descriptor)  # This is slow, and must not keep other results from being written.
 
     def close(self) -> None:
         with self._writing:
@@ -90,6 +104,7 @@ class Journal:
         content, reader = self.path.read_bytes(), self._objective.reader
         read, size = lines.decode(content, self.path)
         self._end, self._lacks_newline = (size, len(read)), content[:size][-1:] not in (b"", b"\n")
+        self._may_be_torn = size < len(content)
         finite = next((line for line in read if line["value"] is not None), None)
         self._has_layout = finite is not None
         if read:
@@ -99,13 +114,10 @@ class Journal:
             reader.layout = finite.get("layout")
         cells = np.array([[line[name] for name in self._headings] for line in read], object)
         rows = self._domain.numbers(cells.reshape(len(read), len(self._headings)))
-        self.entries = [
-            (
-                line["stage"],
-                Evaluation(x, lines.answer_in(line, bool(reader.shape)), line.get("error")),
-            )
-            for x, line in zip(rows, read, strict=True)
-        ]
+        self.entries = []
+        for x, line in zip(rows, read, strict=True):
+            evaluation = Evaluation(x, lines.answer_in(line, bool(reader.shape)), line.get("error"))
+            self.entries.append(Entry(evaluation, line["stage"], line.get("leg", 0), None))
 
     def _variables(self) -> list[dict[str, Any]]:
         domain, described = self._domain, []
@@ -135,9 +147,8 @@ class Journal:
                 f"{self.path} is of a run with {count} nonlinear constraints. {_REMEDY}"
             )
 
-    def _fields(
-        self, number: int, each: Evaluation, stage: str, seconds: float | None
-    ) -> lines.Line:
+    def _fields(self, number: int, entry: Entry) -> lines.Line:
+        each, stage, leg, seconds = entry
         columns = self._domain.form.columns(each.x[None], as_text=True)
         fields = {name: cell.item() for name, cell in zip(self._headings, columns, strict=True)}
         fields |= {"value": _finite(each.value), **lines.answer_fields(each.answer)}
@@ -149,6 +160,7 @@ class Journal:
             "error": each.error,
             "seconds": seconds and round(seconds, 6),
             "stage": stage,
+            "leg": leg or None,
             "variables": None if number else self._variables(),
             "layout": layout,
         }

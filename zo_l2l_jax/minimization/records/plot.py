@@ -92,4 +92,5 @@ def _against_variable(axes: Axes, table: Table, place: int) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     else:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=variable is not None))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=variable is not None))
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4))

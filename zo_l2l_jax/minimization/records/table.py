@@ -12,7 +12,7 @@ from zo_l2l_jax.minimization.form import Form
 # The columns that a table or a journal has beside those of the variables.
 RESERVED = frozenset(
     {"journal", "evaluation", "stage", "value", "violation", "error", "seconds", "check"}
-    | {"residuals", "constraints", "equalities", "functions", "variables", "layout"}
+    | {"residuals", "constraints", "equalities", "functions", "variables", "layout", "leg"}
 )
 
 
