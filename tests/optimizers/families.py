@@ -25,6 +25,10 @@ def squares(offsets):
     return jnp.sum(offsets**2, axis=1)
 
 
+def in_a_ball(offsets):
+    return zo.Outcome(offsets.sum(axis=1), squares(offsets) - 1)
+
+
 def margins(offsets):
     axes = tuple(range(1, offsets.ndim))
     return jnp.stack([offsets.mean(axis=axes), offsets.max(axis=axes)], axis=1)
@@ -71,6 +75,7 @@ MINIMIZERS = {
     "least_squares": _minimizer(
         zo.pretrained, "quadratic", num_residuals=SIZE, feedback=jnp.asarray
     ),
+    "constrained": _minimizer(zo.pretrained, "quadratic", num_constraints=1, feedback=in_a_ball),
     "specialized": _minimizer(specialized, "quadratic"),
     "learned_fitter": _minimizer(learned_fitter, feedback=jnp.asarray),
 }

@@ -1,38 +1,25 @@
 """Between the caller's pytrees and precision, and the search's flat, precise vectors."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 
-from zo_l2l_jax.core.bounds import usual_steps
-from zo_l2l_jax.core.grid import Grid
 from zo_l2l_jax.core.migration import Saved, with_defaults, with_own_x
 from zo_l2l_jax.core.optimizer import PyTree
 from zo_l2l_jax.core.outcome import Outcome
 from zo_l2l_jax.core.precision import in_widest_floats, reduce_exactly
 from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.optimizers.minimize.quadratic import pending as pendings
-from zo_l2l_jax.optimizers.minimize.quadratic import survey
-from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
-from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
-from zo_l2l_jax.optimizers.minimize.quadratic.scaling import first_steps
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Answers, Arrival
+from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
+from zo_l2l_jax.optimizers.minimize.quadratic.settings import Settings
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    Answers,
-    Arrival,
-    Merit,
     Search,
-    empty_archive,
-    first_plan,
-    start,
 )
 from zo_l2l_jax.optimizers.minimize.quadratic.update import Step, update
-
-_FIRST_SURVEY = 5  # Times the number of variables plus one, if the start is no guess.
 
 
 class QuadraticState(NamedTuple):
@@ -67,55 +54,11 @@ class QuadraticState(NamedTuple):
         return self.search.has_converged
 
 
-@struct.dataclass
-class Settings:
-    params: Params | None
-    bounds: tuple[PyTree, PyTree] | None  # In the form of x.
-    step_size: Any  # A number, or a flat vector.
-    tol: Any
-    jacobian: Any
-    longest_step: PyTree | None
-    grid: Grid | None
-    is_equality: Any
-    constraint_tol: Any
-    has_guess: Any
-    max_evals: Any
-    num_points: int = struct.field(pytree_node=False)
-    num_residuals: int | None = struct.field(pytree_node=False)
-    design: Design = struct.field(pytree_node=False)
-
-
 @functools.partial(in_widest_floats, packs=("origin", "search", "pending"))
 def begin(settings: Settings, key: jax.Array, x0: PyTree) -> QuadraticState:
-    bounds, grid = _flat_bounds(settings), _grid(settings)
-    origin = flatten(x0, float)[0]
-    origin = jnp.clip(origin if grid is None else grid.snap(origin), *bounds)
-    search = start(origin.size, settings.num_points, origin.dtype, settings.num_residuals)
-    units = search.scales.units
-    if settings.design.finds_scales:
-        units = jnp.where(
-            settings.has_guess, first_steps(origin, *bounds), usual_steps(origin, *bounds)[0]
-        )
-        if settings.longest_step is not None:
-            longest = jnp.minimum(units, flatten(settings.longest_step, float)[0])
-            units = jnp.where(settings.has_guess, longest, units)
-    if grid is not None:  # A first probe must reach the next whole number.
-        cells = (grid.snap(origin, 1) - origin) / search.rules.first_probe
-        units = jnp.maximum(units, cells / settings.step_size)
-    search = _with_constraints(
-        search._replace(scales=search.scales._replace(units=units)), settings
-    )
-    if settings.design.may_restart:
-        search = search._replace(
-            archive=empty_archive(origin.size, origin.dtype),
-            plan=first_plan(origin.size, origin.dtype),
-        )
-        length = jnp.where(settings.has_guess, 0, _FIRST_SURVEY * (origin.size + 1))
-        search = survey.begin(search, length)
+    origin, search = settings.first_search(x0)
     pending = pendings.nothing(origin.size, settings.num_points, origin.dtype)
-    state = QuadraticState(x0, origin, search, key, jnp.int32(0), pending)
-    points = _own_limits(settings, state).about(search.best, search.points)
-    return state._replace(search=search._replace(points=points))
+    return QuadraticState(x0, origin, search, key, jnp.int32(0), pending)
 
 
 @in_widest_floats
@@ -158,7 +101,7 @@ def advance_at(
     )
     answers = jax.tree.map(lambda leaf: leaf[order], _read(told, is_told))
     search = update(search, _step(settings, state, answers, draws, arrival._replace(refits=refits)))
-    limits = _limits(settings, state).in_units(search.scales.units)
+    limits = settings.limits(state.origin, state.x).in_units(search.scales.units)
     search, pending = pendings.carry_over(before, search, pending, _phase(state), limits)
     return _with_search(settings, state._replace(pending=pending), search)
 
@@ -168,7 +111,7 @@ def _step(
 ) -> Step:
     jacobian = settings.jacobian
     jacobian = None if jacobian is None else jnp.asarray(jacobian, float) * settings.step_size
-    given = draws.astype(float), _limits(settings, state), settings.design
+    given = draws.astype(float), settings.limits(state.origin, state.x), settings.design
     return Step(settings.params, answers, *given, jacobian, arrival)
 
 
@@ -189,19 +132,6 @@ def _read(told: Outcome, is_told: Any = True) -> Answers:
     return Answers(jnp.where(is_finite, values, jnp.inf), *rows)
 
 
-def _with_constraints(search: Search, settings: Settings) -> Search:
-    if settings.is_equality is None:
-        return search
-    is_equality, dtype = jnp.asarray(settings.is_equality, bool), search.best.dtype
-    zeros = np.zeros((len(search.memory.ages), len(is_equality)), dtype)
-    tol = jnp.asarray(settings.constraint_tol, float)
-    return search._replace(
-        memory=search.memory._replace(constraints=zeros),
-        region=search.region._replace(constraints=zeros[0]),
-        merit=Merit(is_equality, tol, zeros[0], search.best_value, zeros[0, 0]),
-    )
-
-
 def _asked(settings: Settings, state: QuadraticState, number: jax.Array) -> jax.Array:
     """The points of the ask with this number, counted from the last tell."""
     rows = number * settings.num_points + np.arange(settings.num_points, dtype=np.int32)
@@ -213,49 +143,12 @@ def _phase(state: QuadraticState) -> jax.Array:
     return jax.random.key_data(state.key)[-1].astype(float) / 2**20
 
 
-def _flat_bounds(settings: Settings) -> list[Any]:
-    sides: Any = [-math.inf, math.inf]
-    if settings.bounds is not None:
-        sides = [flatten(side, float)[0] for side in settings.bounds]
-    if (grid := _grid(settings)) is None:
-        return sides
-    is_whole = grid.is_discrete & (grid.log_start == 0)
-    # With some slack, since a driver rounds its bounds outwards.
-    inward = jnp.ceil(sides[0] - 1e-6), jnp.floor(sides[1] + 1e-6)
-    return [jnp.where(is_whole, *each) for each in zip(inward, sides, strict=True)]
-
-
-def _grid(settings: Settings) -> Grid | None:
-    grid = settings.grid
-    return grid and grid._replace(log_start=jnp.asarray(grid.log_start, float))
-
-
-def _limits(settings: Settings, state: QuadraticState) -> Limits:
-    """In step sizes."""
-    sides, one = _flat_bounds(settings), jnp.ones_like(state.origin) / settings.step_size
-    lower, upper, zero = ((side - state.origin) / settings.step_size for side in (*sides, 0))
-    usual = usual_steps(state.origin, *sides)[0] / settings.step_size
-    finest = 2 * max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(state.x))
-    tol = jnp.maximum(jnp.asarray(settings.tol, float), finest)
-    return Limits(
-        lower,
-        upper,
-        zero,
-        usual,
-        one,
-        tol,
-        jnp.asarray(settings.max_evals, float),
-        2 * finest,
-        _grid(settings),
-    )
-
-
 def _own_limits(settings: Settings, state: QuadraticState) -> Limits:
-    return _limits(settings, state).in_units(state.search.scales.units)
+    return settings.limits(state.origin, state.x).in_units(state.search.scales.units)
 
 
 def _to_caller(settings: Settings, state: QuadraticState, point: jax.Array) -> PyTree:
-    limits, (lower, upper) = _own_limits(settings, state), _flat_bounds(settings)
+    limits, (lower, upper) = _own_limits(settings, state), settings.flat_bounds()
     flat = state.origin + settings.step_size * (state.search.scales.units * point)
     flat = jnp.clip(flat if limits.grid is None else limits.grid.snap(flat), lower, upper)
     # Rounding must not keep a point off the bound that it lies on.

@@ -14,11 +14,12 @@ from zo_l2l_jax.core.linalg import eigh
 from zo_l2l_jax.core.outcome import violations
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import model as models
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, largest, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import Forecast, error_of_squares
 from zo_l2l_jax.optimizers.minimize.quadratic.interior_point import minimize_penalty
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import Model
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Search, epsilon, largest, norm
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Search
 
 # The objective and each constraint are scaled to vary by 1 across the region. The constants were
 # tuned on the development half of CUTEst.
@@ -27,7 +28,9 @@ _RIGID = 1e4  # Times that, for the bounds and the region's edge.
 _PER_MULTIPLIER, _LEAST_PENALTY = 1.1, 0.01  # A penalty above its multiplier makes the merit exact.
 _FADING = 0.5  # The most that a penalty falls in a step, so that one wild model does not decide.
 _FAR_BOUND = 10.0  # In radii. It stands for any that is farther.
-_ROUNDINGS = 48  # Of a step to the grid, from which the model picks one.
+_REACH = 3  # In radii. A variable whose next whole number lies farther stays where it is.
+_ROUNDINGS = 48  # Of a step to the grid, shaken by up to two thirds of a cell. The model picks one.
+_ROUNDING_PENALTY = 3  # On their violations, which the real variables may yet make up for.
 
 
 class _Problem(NamedTuple):
@@ -157,14 +160,13 @@ def _solve_on_grid(
     region = search.region
     to_offsets = region.radius * region.metric
     cells = limits.nearest(region.centre, 1) - limits.nearest(region.centre, -1)
-    # A whole number is out of reach once the region is much narrower than the grid.
-    is_out_of_reach = limits.is_discrete & (cells * norm(from_offsets, 0) > 2 * 3)
+    is_out_of_reach = limits.is_discrete & (cells / 2 * norm(from_offsets, 0) > _REACH)
     limits = limits.holding(is_out_of_reach, region.centre)
     turns = np.arange(_ROUNDINGS, dtype=np.float32)[:, None]
     jitter = jnp.sin(turns * (1 + draws[0])) * cells / 3 * limits.is_discrete
 
     def merit(step: jax.Array) -> jax.Array:
-        return problem.objective(step)[0] + 3 * problem.missed(step).sum()
+        return problem.objective(step)[0] + _ROUNDING_PENALTY * problem.missed(step).sum()
 
     def solve_and_round(
         stage: jax.Array, carry: tuple[jax.Array, jax.Array]

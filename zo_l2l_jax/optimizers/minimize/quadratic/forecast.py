@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.linalg import eigh
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import model as models
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE, Model
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Region, Search, norm
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Region, Search
 from zo_l2l_jax.optimizers.minimize.quadratic.subproblem import in_ball, in_ball_and_box
 
 _REFINEMENTS = 3  # Of a Gauss-Newton step. Each costs a factorization, and more gained nothing.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from zo_l2l_jax.core.linalg import eigh
 from zo_l2l_jax.core.sharding import vary_like
-from zo_l2l_jax.optimizers.minimize.quadratic.state import epsilon, norm
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, norm
 
 _MOST_ITERATIONS = 40
 _TO_BOUNDARY = 0.995  # The share of the way to 0 that a positive variable may go in one iteration.

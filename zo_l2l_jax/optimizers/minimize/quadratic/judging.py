@@ -8,22 +8,16 @@ import numpy as np
 
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import noise
-from zo_l2l_jax.optimizers.minimize.quadratic.forecast import noise_of_value
-from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls, Params, controls
-from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    DESCEND,
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import (
     Answers,
     Arrival,
-    Memory,
-    Record,
-    Search,
-    epsilon,
-    largest,
     merit_of,
-    norm,
-    tiny,
     violation_of,
 )
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, largest, norm, tiny
+from zo_l2l_jax.optimizers.minimize.quadratic.forecast import noise_of_value
+from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls, Params, controls
+from zo_l2l_jax.optimizers.minimize.quadratic.state import DESCEND, Memory, Record, Search
 
 # The textbook rules of a trust region (Conn, Gould and Toint): a step fails below the first share
 # of its predicted gain, and the radius may double above the second.

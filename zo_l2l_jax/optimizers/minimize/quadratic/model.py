@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core import linalg
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import outputs
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, norm, tiny
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Search, epsilon, norm, outputs, tiny
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Search
 
 # The first four parts tie the points together. The next three are an error of each point alone.
 # The last, which only a fit has, is the error of a Jacobian that was given in advance.

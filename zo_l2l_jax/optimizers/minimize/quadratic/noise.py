@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Answers, outputs
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import NOISE
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
@@ -15,11 +17,7 @@ from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     DESCEND,
     REPEAT,
     SUSPECT_NOISE,
-    Answers,
     Search,
-    epsilon,
-    norm,
-    outputs,
 )
 
 _FAILURES = 2  # In a row, before a check.

@@ -23,9 +23,10 @@ from zo_l2l_jax.core.points import in_steps, read_points
 from zo_l2l_jax.core.trees import as_floats
 from zo_l2l_jax.core.wrappers import with_loss
 from zo_l2l_jax.optimizers.minimize.quadratic import boundary
-from zo_l2l_jax.optimizers.minimize.quadratic.boundary import QuadraticState, Settings
+from zo_l2l_jax.optimizers.minimize.quadratic.boundary import QuadraticState
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params
+from zo_l2l_jax.optimizers.minimize.quadratic.settings import Settings
 
 _NEEDS = Needs(
     values="exact",
@@ -69,11 +70,12 @@ def quadratic_optimizer(
     :math:`|H|^{-1/2}`. A small network corrects the constants of these rules. The steps work in
     float64 whatever JAX's mode, except on a TPU, which has none. `tell` accepts NaN and infinity,
     as "do not go there". With `points=` it takes any points within the bounds, in any order, and
-    `ask` may be called again before its last points have been told.
+    `ask` may be called again before its last points have been told. It keeps track of 64.
 
     Args:
       params: the network's weights, or None for the hand-set rules alone.
-      max_evals: the evaluations to plan for. This search is the same for any number.
+      max_evals: the evaluations to plan for, by default 4200. With fewer than 60 for each variable,
+        the search tries other valleys before it polishes the best.
       step_size: the rough distance from the start to the optimum: a number, or one for each
         variable. By default each is found from the start, the bounds and the first values.
       bounds: in any form that `minimize` takes. No query crosses them.

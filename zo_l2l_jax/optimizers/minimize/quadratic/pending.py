@@ -8,20 +8,18 @@ import numpy as np
 
 from zo_l2l_jax.core.migration import Saved
 from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Arrival, merit_of
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import largest, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.state import (
     DESCEND,
     EXPLORE,
-    Arrival,
     Search,
     Trial,
-    largest,
-    merit_of,
-    norm,
     with_blanks,
 )
 
-_FEWEST_ROWS = 32  # Beyond them, the oldest probes are forgotten, and count as the caller's own.
+_FEWEST_ROWS = 64  # Beyond them, the oldest probes are forgotten, and count as the caller's own.
 _MATCH = 1e-3  # In radii. A caller may have rounded a point, as in a text file.
 _SAME = 1e-13  # Of a point's size: any nearer is a repeat.
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import restarts, scaling, survey
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Arrival
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, largest
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Arrival, Search, epsilon, largest
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Search
 
 _GROWTH = 30.0  # From one distance to the next. A gain that it steps over is within 30 roundings.
 # How far a level function is followed, in sizes of the variable. Users' functions may not take huge
@@ -31,10 +33,12 @@ def is_polling(search: Search) -> jax.Array:
 def begin(search: Search, limits: Limits, may_restart: bool) -> Search:
     """At the end of a descent, starts a poll if the search has newly settled.
 
-    The first descent is polled too, since a wrong scale would mislead all that follow.
+    The first descent is polled too, since a wrong scale would mislead all that follow. On a grid
+    each that leads is, since its region may have shrunk below the grid too soon.
     """
     is_settled = restarts.is_settled(search, may_restart)
-    is_first = (search.finds.descents == 1) & (search.finds.hits == 1) & ~search.is_noisy
+    is_first = (search.finds.descents == 1) | (limits.grid is not None)
+    is_first &= (search.finds.hits == 1) & ~search.is_noisy
     is_due = (is_settled & ~search.has_converged) | (is_first & ~search.population.is_active)
     is_due &= (search.finds.value != search.scales.polled_value) & (search.finds.value < jnp.inf)
     is_open = is_due & (_room(search, limits) > 0)
@@ -52,17 +56,15 @@ def ask(search: Search, limits: Limits, arrival: Arrival) -> Search:
     rungs = np.arange(count, dtype=np.float32)[:, None]
     chosen = largest(jnp.where(polls > 0, -rungs - count * is_awaited, -jnp.inf).ravel(), count)
     sides, rung = chosen % polls.size, chosen // polls.size
-    is_choice = (
-        np.zeros(polls.size, bool) if limits.grid is None else jnp.tile(limits.grid.is_choice, 2)
-    )
-    distances = polls[sides] * _GROWTH ** jnp.where(
-        jnp.asarray(is_choice)[sides], 0, rung / max(1, count / 4)
-    )
+    growth = _GROWTH ** (rung / max(1, count / 4))
     eye = np.eye(len(search.best), dtype=np.float32)
-    offsets = distances[:, None] * jnp.concatenate([-eye, eye])[sides]
-    points = jnp.where(
-        offsets == 0, search.finds.point, limits.nearest(search.finds.point + offsets)
-    )
+    directions = jnp.concatenate([-eye, eye])[sides]
+    offsets = (polls[sides] * growth)[:, None] * directions
+    if limits.grid is not None:
+        in_turn = (polls[sides][:, None] + rung[:, None] * limits.one) * directions
+        offsets = jnp.where(limits.grid.is_choice, in_turn, offsets)
+    centre = search.finds.point
+    points = jnp.where(offsets == 0, centre, limits.nearest(centre + offsets))
     return search._replace(points=jnp.where(is_polling(search), points, search.points))
 
 
@@ -84,8 +86,10 @@ def advance(
     farthest = size * jnp.where(finds.value < finds.first_value, _FARTHEST, _FARTHEST_IF_FLAT)
     is_open = (of_side(rises > rounding) == 0) & ((reached < farthest) | (of_side(rises < 0) > 0))
     onward = is_open * _GROWTH * reached
-    if limits.grid is not None:
+    if limits.grid is not None:  # Whole numbers are followed for as long as the function is lower.
+        onward = jnp.where(limits.is_discrete & (fell_at > 0), 2 * reached, onward)
         onward = jnp.where(limits.grid.is_choice, reached + limits.one, onward)
+        fell_at *= ~limits.is_discrete
     onward = jnp.where(fell_at > 0, -fell_at, onward * (reached < _room(search, limits)))
     polls = jnp.where((polls > 0) & (reached > 0), onward, polls)
 
@@ -99,9 +103,7 @@ def advance(
     polled_value = jnp.where(is_over & ~has_fallen, finds.value, search.scales.polled_value)
     scales = search.scales._replace(polls=~is_over * polls, polled_value=polled_value)
     search = search._replace(finds=select(has_fallen, refuted, finds), scales=scales)
-    search = scaling.rescale(
-        search, jnp.where((fallen > 0) & jnp.logical_not(limits.is_discrete), steps, 1)
-    )
+    search = scaling.rescale(search, jnp.where(fallen > 0, steps, 1))
     is_confirmed = is_over & ~has_fallen & restarts.is_settled(search, may_restart)
     begun = restarts.begin_descent(
         search._replace(has_converged=is_confirmed),
@@ -135,4 +137,6 @@ def _distances(search: Search, points: jax.Array, are_real: Any) -> jax.Array:
 
 
 def _room(search: Search, limits: Limits) -> jax.Array:
-    return jnp.stack([search.finds.point - limits.lower, limits.upper - search.finds.point])
+    room = jnp.stack([search.finds.point - limits.lower, limits.upper - search.finds.point])
+    # A whole number may miss its bound by rounding.
+    return room - limits.is_discrete * limits.precision**0.5 * limits.one

@@ -7,22 +7,13 @@ import numpy as np
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import model as models
 from zo_l2l_jax.optimizers.minimize.quadratic import noise
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Arrival, violation_of
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, largest, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import Forecast
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import CUBIC, CURVATURE, NOISE, OUTLIER, Model
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls
-from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    DESCEND,
-    EXPLORE,
-    Arrival,
-    Region,
-    Search,
-    Trial,
-    epsilon,
-    largest,
-    norm,
-    violation_of,
-)
+from zo_l2l_jax.optimizers.minimize.quadratic.state import DESCEND, EXPLORE, Region, Search, Trial
 
 # The shares were tuned on the development half of CUTEst.
 _SHORTEST_STEP = 1e-3  # In radii. A shorter one would teach the model nothing.
@@ -95,7 +86,8 @@ def propose(
         trial=Trial(purpose, gain * forecast.unit, length, is_sure, signal, jnp.stack(features)),
     )
     if search.merit is not None:
-        proposed = proposed._replace(merit=search.merit._replace(penalties=forecast.penalties))
+        penalties = jnp.where(jnp.isfinite(forecast.penalties), forecast.penalties, 0)
+        proposed = proposed._replace(merit=search.merit._replace(penalties=penalties))
     if limits.grid is None:  # On a grid, no point is evaluated twice.
         proposed = noise.ask(search, proposed, probes[0], limits)
     return proposed._replace(points=limits.nearest(proposed.points))

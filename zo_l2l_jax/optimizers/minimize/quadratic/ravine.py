@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.restarts import begin_descent
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Ravine, Search, is_due, norm
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Ravine, Search, is_due
 
 # These were tuned on NIST's regressions, with the sum of squares as the only feedback.
 _PERIOD = 8  # Times the number of variables plus one: enough to fit a model and to descend.

@@ -6,16 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.optimizers.minimize.quadratic import scaling
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import feasible_value
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
-from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    Finds,
-    Search,
-    epsilon,
-    feasible_value,
-    is_due,
-    norm,
-    start,
-)
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Finds, Search, is_due, start
 
 # These were tuned on the development half of CUTEst, and those for traps on a pendulum's control.
 _HOPELESS = 1e-4  # A descent that varies by this share of its lag behind the best cannot catch up.

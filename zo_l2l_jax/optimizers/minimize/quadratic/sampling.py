@@ -10,16 +10,10 @@ import numpy as np
 
 from zo_l2l_jax.core.linalg import inverse
 from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.restarts import is_at_a_wall
-from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    EXPLORE,
-    Population,
-    Search,
-    epsilon,
-    is_due,
-    norm,
-)
+from zo_l2l_jax.optimizers.minimize.quadratic.state import EXPLORE, Population, Search, is_due
 
 # These were tuned on the development half of CUTEst.
 _PERIOD = 15  # Times the number of variables plus one.

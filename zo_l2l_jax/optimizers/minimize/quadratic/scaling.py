@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from zo_l2l_jax.core.bounds import usual_steps
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Answers, outputs
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Answers, Search, norm, outputs
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Search
 
 # These were tuned on the development half of CUTEst and on NIST's regressions.
 _SHARE_OF_START = 0.5

@@ -1,14 +1,12 @@
-"""What the quadratic optimizer is told, and what it carries from step to step."""
+"""What the quadratic optimizer carries from step to step."""
 
 import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.migration import Saved, with_defaults
-from zo_l2l_jax.core.outcome import violations
 from zo_l2l_jax.optimizers.minimize.quadratic.rules import FOR_A_VALUE, FOR_RESIDUALS, Rules
 
 # What the first point of a step is for. The last three are the stages of `noise.py`.
@@ -16,33 +14,6 @@ EXPLORE, DESCEND, CHECK_NOISE, SUSPECT_NOISE, REPEAT = range(5)
 NUM_FIT_FEATURES = 9
 _ENDS = 4  # Few budgets allow for more descents that matter.
 _ARCHIVE_ROWS = 96  # A survey's step inverts a matrix of this size.
-
-
-class Answers(NamedTuple):
-    """The values at a step's points, infinite where one failed, and any other outputs."""
-
-    values: jax.Array
-    residuals: Any = None
-    constraints: Any = None
-
-
-class Arrival(NamedTuple):
-    """How a step's points came to be told. By default they are the search's own, and all told."""
-
-    is_told: Any = True  # For each row. The others fill the step up.
-    is_stale: Any = False  # For each row: it was asked for in an earlier descent.
-    is_own: Any = True  # This descent asked for the first.
-    base: Any = None  # The merit at the centre then.
-    lag: Any = 1.0  # The radius then, over that of now.
-    refits: Any = True  # The next points are wanted. Otherwise more are about to be told.
-    waiting: Any = None  # Rows for the points that are still under way.
-    is_waiting: Any = False
-    is_step: Any = False  # For each of those rows: it was the model's best step.
-
-    def resizing(self, factor: jax.Array) -> jax.Array:
-        """What is left to do of a factor that was meant for the radius of that time."""
-        left = jnp.clip(factor * self.lag, jnp.minimum(factor, 1), jnp.maximum(factor, 1))
-        return jnp.where(self.is_own, left, 1)
 
 
 class Memory(NamedTuple):
@@ -271,63 +242,3 @@ def is_due(search: Search, period: int) -> jax.Array:
     """Whether this step ends a period of so many times d + 1 evaluations, or of ten steps."""
     count, dimension = search.points.shape
     return search.record.spent % max(period * (dimension + 1), 10 * count) < count
-
-
-def outputs(holder: Answers | Memory | Region) -> jax.Array:
-    """What is modelled, along a last axis: the residuals, or else the value alone."""
-    if holder.residuals is not None:
-        return holder.residuals
-    return _values(holder)[..., None]
-
-
-def merit_of(search: Search, holder: Answers | Region) -> jax.Array:
-    """What a descent lowers: the value, and any penalties."""
-    values, merit = _values(holder), search.merit
-    if merit is None:
-        return values
-    return values + violations(holder.constraints, merit.is_equality) @ merit.penalties
-
-
-def violation_of(search: Search, holder: Answers | Region) -> jax.Array:
-    """The largest violation of a constraint: 0 within the tolerance, and infinite after failure."""
-    values, merit = _values(holder), search.merit
-    worst = jnp.zeros_like(values)
-    if merit is not None:
-        worst = violations(holder.constraints, merit.is_equality).max(axis=-1)
-        worst = jnp.where(worst > merit.tol, worst, 0)
-    return jnp.where(values < jnp.inf, worst, jnp.inf)
-
-
-def feasible_value(search: Search, holder: Answers | Region) -> jax.Array:
-    """The value, or infinity if a constraint is not met."""
-    if search.merit is None:
-        return _values(holder)
-    return jnp.where(violation_of(search, holder) > 0, jnp.inf, _values(holder))
-
-
-def _values(holder: Answers | Memory | Region) -> jax.Array:
-    return holder.value if isinstance(holder, Region) else holder.values
-
-
-def largest(scores: jax.Array, count: int) -> jax.Array:
-    """The indices of the highest scores.
-
-    JAX cannot lower an argmax of float64 inside a program that is otherwise float32.
-    """
-    scores = scores.astype(jnp.float32)
-    if count == 1:
-        return jax.lax.argmax(scores, 0, jnp.int32)[None]
-    return jax.lax.top_k(scores, count)[1]
-
-
-def norm(array: jax.Array, axis: int | None = None) -> jax.Array:
-    """The Euclidean norm, but never 0."""
-    return jnp.sqrt(jnp.sum(array * array, axis) + tiny(array))
-
-
-def tiny(like: jax.Array) -> float:
-    return float(jnp.finfo(like.dtype).tiny) ** 0.9
-
-
-def epsilon(like: jax.Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)

@@ -6,7 +6,7 @@ import numpy as np
 
 from zo_l2l_jax.core.linalg import eigh, inverse
 from zo_l2l_jax.core.sharding import vary_like
-from zo_l2l_jax.optimizers.minimize.quadratic.state import epsilon, norm, tiny
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import epsilon, norm, tiny
 
 # The step so far, which variables are held, and whether the walk goes on.
 _Walk = tuple[jax.Array, jax.Array, jax.Array]

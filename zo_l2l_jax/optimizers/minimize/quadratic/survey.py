@@ -13,24 +13,21 @@ import numpy as np
 
 from zo_l2l_jax.core.linalg import inverse
 from zo_l2l_jax.core.trees import select
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Answers, Arrival, violation_of
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import largest
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
-from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    EXPLORE,
-    Answers,
-    Archive,
-    Arrival,
-    Search,
-    largest,
-    violation_of,
-)
+from zo_l2l_jax.optimizers.minimize.quadratic.state import EXPLORE, Archive, Search
 
 # The constants were tuned on two development tunings of models.
 _CANDIDATES = 128
+_WIDE_SHARE = 0.25  # Of them, these lie anywhere in the box.
+_LEADERS, _SPREADS = 4, (2, 0.1)  # The others lie about the best points, by this many steps.
 _WIDEST_BOX = 120  # In steps. Wider bounds say nothing of where to look.
 _NEIGHBOURS = 0.1  # In steps. Of points nearer than this, the archive keeps the lowest.
 _LENGTH = 1.5  # Of the kernel, in steps.
 _ADDITIVE, _SCATTER = 0.5, 0.15  # The shares of the ranks' variance.
 _OPTIMISM = 2.0  # Standard deviations below the prediction, at which a candidate is judged.
+_TABU_PRICE = 10  # Standard deviations for each step by which a candidate is too near an end.
 _NEW_CHOICE = 0.25  # The chance of another choice, in a candidate that is near a good point.
 
 
@@ -84,7 +81,7 @@ def propose(search: Search, draws: jax.Array, limits: Limits, arrival: Arrival) 
     is_informed = is_used.sum() > len(search.best) + 1
     scores = is_informed * (_OPTIMISM * deviations - weights @ ranks)
     squares = jnp.mean((candidates[:, None] - archive.ends) ** 2, axis=2).min(axis=1)
-    scores -= 10 * jnp.maximum(archive.tabu - jnp.sqrt(squares), 0)
+    scores -= _TABU_PRICE * jnp.maximum(archive.tabu - jnp.sqrt(squares), 0)
     scores = jnp.where(shared.max(axis=1) > 1 - 1e-9, -jnp.inf, scores)  # They have been seen.
     trial = search.trial._replace(purpose=jnp.full_like(search.trial.purpose, EXPLORE))
     return search._replace(points=candidates[largest(scores, count)], trial=trial)
@@ -96,7 +93,8 @@ def _ranks(archive: Archive, is_used: jax.Array) -> jax.Array:
     is_above = jnp.where(violations == violations.T, values > values.T, violations > violations.T)
     signs = (1.0 * is_above - is_above.T) @ is_used.astype(values.dtype)
     shares = (1 + signs / jnp.maximum(is_used.sum(), 1)) / 2
-    return is_used * 4.2 * (jnp.sqrt(shares) - 2 / 3)
+    # The root of a uniform number has a mean of 2/3 and a variance of 1/18.
+    return is_used * (jnp.sqrt(shares) - 2 / 3) * 18**0.5
 
 
 def _candidates(
@@ -105,13 +103,14 @@ def _candidates(
     """Random points: anywhere in the box first, and then ever nearer to the best few."""
     size = max(_CANDIDATES, 4 * len(search.points))
     turns = np.arange(1, size + 1, dtype=np.float32)[:, None]
-    # Each variable has its own irrational stride, which covers it evenly.
+    # Fractional parts turn one row of random numbers into many that are evenly spread.
     uniform = (1e3 * draws[-1] + turns * 1e2 * draws[0] + turns**2 * draws[-1]) % 1
     chance = (1e2 * draws[-1] + turns * 1e3 * draws[0]) % 1
-    leaders = largest(jnp.where(is_used, -ranks, -jnp.inf), 4)[np.arange(size) % 8 // 2 % 4]
-    logistic = jnp.log((uniform + 1e-3) / (1.001 - uniform)) / 1.8
-    is_wide = turns <= size // 4
-    spreads = np.where(is_wide, 1, np.geomspace(2, 0.1, size, dtype=np.float32)[:, None])
+    logistic = jnp.log((uniform + 1e-3) / (1.001 - uniform)) * 3**0.5 / np.pi
+    best_few = largest(jnp.where(is_used, -ranks, -jnp.inf), _LEADERS)
+    leaders = best_few[np.arange(size) // 2 % _LEADERS]
+    is_wide = turns <= _WIDE_SHARE * size
+    spreads = np.where(is_wide, 1, np.geomspace(*_SPREADS, size, dtype=np.float32)[:, None])
     near = search.archive.points[leaders] + spreads * logistic
 
     # The ends of a grid get as large a share as any other whole number.

@@ -20,12 +20,13 @@ from zo_l2l_jax.optimizers.minimize.quadratic import (
     survey,
     valleys,
 )
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import Answers, Arrival, feasible_value
 from zo_l2l_jax.optimizers.minimize.quadratic.forecast import forecast
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.model import fit
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Controls, Params
 from zo_l2l_jax.optimizers.minimize.quadratic.proposing import propose
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Answers, Arrival, Search, feasible_value
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Search
 
 
 class Step(NamedTuple):

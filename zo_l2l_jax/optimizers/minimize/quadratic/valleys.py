@@ -14,9 +14,11 @@ import numpy as np
 
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.minimize.quadratic import restarts, scaling, survey
+from zo_l2l_jax.optimizers.minimize.quadratic.answers import feasible_value
+from zo_l2l_jax.optimizers.minimize.quadratic.arithmetic import norm
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Design, Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.network import Params, ValleyControls, valley_controls
-from zo_l2l_jax.optimizers.minimize.quadratic.state import Search, feasible_value, is_due, norm
+from zo_l2l_jax.optimizers.minimize.quadratic.state import Search, is_due
 
 # Numbers of evaluations are multiples of the number of variables plus one. The constants were tuned
 # on rugged functions of our own, and on the development seeds of the pendulum and the pelts.
@@ -76,7 +78,8 @@ def review(search: Search, limits: Limits, control: ValleyControls) -> tuple[Sea
     is_turn &= ~search.population.is_active
     (earlier, later), lag = -jnp.diff(recent), value - finds.value
 
-    is_behind = lag > _PATIENCE * jnp.exp(control.patience) * later
+    pace = later + jnp.where(earlier < jnp.inf, earlier / 4, 0)  # One idle period is no verdict.
+    is_behind = lag > _PATIENCE * jnp.exp(control.patience) * pace
     worth = jnp.minimum(jnp.abs(value), jnp.abs(finds.first_value - value))
     is_polishing = earlier + later < _POLISH * jnp.exp(2 * control.polish) * worth
     is_polishing &= later <= _FADING * earlier
