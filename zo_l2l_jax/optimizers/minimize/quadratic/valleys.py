@@ -2,8 +2,8 @@
 
 A descent that lags too far behind the best for its pace is dropped. On a scarce budget, one that
 leads is paused once it only polishes, and is taken up again shortly before the budget ends. The
-next descent begins with a survey or, where the last met a rough landscape, by sampling. A network
-can correct these decisions.
+next descent begins with a survey away from the earlier ends or, on a rough landscape, by sampling.
+A network can correct these decisions.
 """
 
 from typing import Any, NamedTuple
@@ -115,10 +115,9 @@ def go_on(
     samples = design.may_sample & jnp.where(is_scarce, is_rough, search.population.is_active)
     centre = jnp.where(samples & is_scarce, best, limits.nearest(search.region.centre))
     begun = restarts.begin_descent(search, centre, limits, samples)
-    surveys = (is_rugged | (limits.grid is not None)) & ~samples
     begun = survey.begin(
         begun,
-        surveys * _SURVEY * jnp.exp(control.survey) * size,
+        ~samples * _SURVEY * jnp.exp(control.survey) * size,
         (limits.grid is None) * _TABU * jnp.exp(control.tabu),
     )
 
