@@ -34,6 +34,10 @@ class Frame(NamedTuple):
         """How far each variable moves under a standard normal point."""
         return self.scales * (1 + self.directions**2 @ (self.stretches**2 - 1)) ** 0.5
 
+    def upright(self) -> "Frame":
+        """The frame of the same widths that has no directions, and so maps a box to a box."""
+        return Frame(self.start, self.widths(), self.directions[:, :0], self.stretches[:0])
+
     def _stretched(self, z: Any, factors: Any) -> Any:
         return z + (z @ self.directions * (factors - 1).reshape(_row_shape(z))) @ self.directions.T
 
