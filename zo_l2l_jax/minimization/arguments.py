@@ -25,6 +25,8 @@ def check_arguments(call: SimpleNamespace) -> None:
         check_pairing(call.optimizer, "minimize", ("values",), examples)
         if call.optimizer.needs.variables == "raw" and call.step_size is not None:
             raise InputError("This optimizer has learned its own step sizes. Drop step_size.")
+        if call.optimizer.options.grid is not None:
+            raise InputError("integrality is for a loop of your own. Put zo.Integer into x0.")
         if call.optimizer.options.bounds is not None and call.bounds is not None:
             raise InputError("This optimizer has bounds of its own. Give the bounds only once.")
     is_number = isinstance(target, numbers.Real | jax.Array)

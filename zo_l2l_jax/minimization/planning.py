@@ -87,8 +87,9 @@ class Planner:
 
     def constraint_tol(self, space: Space) -> float:
         """By how much a feasible point may miss a constraint."""
-        if self.given.constraint_tol is not None:
-            return self.given.constraint_tol
+        own = Options() if self.optimizer is None else self.optimizer.options
+        if (tol := (own | self.given).constraint_tol) is not None:
+            return tol
         is_wide = all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(space.start))
         return DEFAULT_CONSTRAINT_TOL if is_wide else _FLOAT32_CONSTRAINT_TOL
 
