@@ -23,7 +23,9 @@ _REAL_EVALS, _REAL_SECONDS = 400, 1.0
 
 def race(solver: str, name: str, seed: int) -> dict[str, Any]:
     """The simulated time to each target, and the busy share until the run's last gain or target."""
-    problem, moments, values = problems.load(name, seed), [], []
+    problem = problems.load(name, seed)
+    moments: list[float] = []
+    values: list[float] = []
     first = problem.fun(problem.x0)
 
     def timed(x: np.ndarray) -> float:

@@ -14,6 +14,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import zo_l2l_jax as zo
+from tests.minimization import conftest
 from tests.minimization.climber import climber
 from tests.minimization.conftest import Recorded
 from tests.minimization.test_constraints import START, cost, simulate
@@ -121,6 +122,14 @@ def test_a_run_that_has_gone_on_with_another_search_resumes_exactly_too(path, tm
     with pytest.raises(MemoryError):
         run(crashing(bowl, 7), journal=path, **options)
     assert_same(run(journal=path, **options), unbroken)
+
+
+def test_the_default_optimizer_goes_on_with_a_larger_budget_and_repeats_nothing(path):
+    paid = Recorded(lambda x: np.log1p(conftest.bowl(x)))
+    first, second = (zo.minimize(paid, conftest.START, max_evals=n, journal=path) for n in (30, 90))
+    np.testing.assert_array_equal(second.points[:30], first.points)
+    assert second.nfev == len(paid.points) and second.fun < first.fun / 100
+    assert not any((x == first.points).all(axis=1).any() for x in paid.points[30:])
 
 
 def test_a_journal_that_is_slow_to_replay_is_told_in_one_go(path, monkeypatch):

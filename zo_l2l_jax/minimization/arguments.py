@@ -42,7 +42,9 @@ def check_arguments(call: SimpleNamespace) -> None:
         raise InputError(f"on_error is {call.on_error!r:.60}. Give 'raise' or 'continue'.")
     for name in ("timeout", "max_time"):
         seconds = getattr(call, name)
-        if seconds is not None and not (isinstance(seconds, numbers.Real) and 0 < seconds < 1e9):
+        if seconds is not None and not (
+            isinstance(seconds, numbers.Real) and 0 < float(seconds) < 1e9
+        ):
             raise InputError(f"{name} is {seconds!r:.60}. Give seconds above 0, or None.")
     paths = [path for path in (call.journal, call.known) if isinstance(path, str | os.PathLike)]
     if len(paths) == 2 and os.path.realpath(paths[0]) == os.path.realpath(paths[1]):

@@ -1,6 +1,7 @@
 """From the arguments of `minimize` to the parts of a run."""
 
 import contextlib
+import functools
 import math
 import time
 from types import SimpleNamespace
@@ -87,10 +88,8 @@ def assemble(call: SimpleNamespace, reader: Reader, resources: contextlib.ExitSt
     if len(constraints.matrix):
         arguments.check_columns(constraints.matrix, call.x0, form.row(space.kind), form.names)
     if index is not None:
-        every = (
-            series.Labelled(each, index, bool(as_jax)) for each in (fun, *constraints.functions)
-        )
-        fun, *constraints.functions = every
+        labelled = functools.partial(series.Labelled, index=index, wants_arrays=bool(as_jax))
+        fun, constraints.functions = labelled(fun), list(map(labelled, constraints.functions))
     own_key = jax.random.fold_in(key, 2**31) if call.pass_key else None
     objective = Objective(fun, form, reader, constraints, call.batched, own_key)
     target = -math.inf if call.target is None else float(call.target)

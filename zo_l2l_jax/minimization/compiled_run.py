@@ -112,11 +112,10 @@ class CompiledRun:
             def latest(ring: jax.Array, rows: np.ndarray = rows) -> np.ndarray:
                 return np.asarray(ring)[rows].reshape(len(rows) * size, *ring.shape[2:])
 
-            points, *columns = jax.tree.map(latest, run.record[1:])
+            points, values, violations = jax.tree.map(latest, run.record[1:])
             ledger.tally = run.record.tally
-            ledger.extend(
-                None if points is None else form.rows(points), *columns, batches=len(rows)
-            )
+            points = None if points is None else form.rows(points)
+            ledger.extend(points, values, violations, len(rows))
             ledger.heed(verdict, self.plan.space)
             if not self._stepwise and time.monotonic() - started < _SECONDS_A_CALL:
                 steps_a_call = min(2 * steps_a_call, job.ring_size)

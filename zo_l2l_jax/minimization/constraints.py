@@ -110,7 +110,10 @@ def _read(given: Any, dimension: int) -> _Limited:
                 f"A constraint is {given!r:.100}. Give it a 'type' of 'eq' or 'ineq', a 'fun' and, "
                 "if need be, 'args'."
             )
-        fun = functools.partial(with_args, given["fun"], tuple(given.get("args", ())))
+        args = given.get("args", ())
+        fun = functools.partial(
+            with_args, given["fun"], tuple(args) if np.iterable(args) else (args,)
+        )
         return _Limited(fun, np.zeros(1), np.array([0 if kind == "eq" else np.inf]))
     if not hasattr(given, "lb") or not (hasattr(given, "A") or callable(getattr(given, "fun", 0))):
         raise InputError(f"A constraint is {given!r:.60}. {_FORMS}")

@@ -26,7 +26,8 @@ class Form:
     def __init__(self, x0: Any, start: PyTree, index: Any = None, as_jax: bool = False) -> None:
         self.index, self.as_jax = index, as_jax
         self.like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), start)
-        self._leaves, self._structure = jax.tree.flatten(self.like)
+        self._leaves = jax.tree.leaves(self.like)
+        self._structure: Any = jax.tree.structure(self.like)
         self._ends = np.cumsum([leaf.size for leaf in self._leaves]).tolist()
         self.dimension: int = self._ends[-1]
         # For each array, the part of x0 that it stands for, if that is not shown as floats.

@@ -103,8 +103,8 @@ def _confined(optimizer: Optimizer, bounds: Any) -> Optimizer:
             return _ConfinedState(*optimizer.ask(state.inner), last_finite)
         if isinstance(values, Told):
             inner = optimizer.tell(state.inner, values.values, points=values.points)
-            asked = select(values.asks, optimizer.ask(inner), (state.points, inner))
-            return _ConfinedState(*asked, last_finite)
+            points, inner = select(values.asks, optimizer.ask(inner), (state.points, inner))
+            return _ConfinedState(points, inner, last_finite)
         told = jax.tree.map(worst_for_nonfinite, values) if needs_help else values
         inner = optimizer.tell(state.inner, told)
         x = inner.x

@@ -151,11 +151,11 @@ class Choice(Variable):
         given = self.choices
         if isinstance(given, str | bytes | Set | Mapping) or not isinstance(given, Iterable):
             raise InputError(f"choices is {given!r:.60}. Give a list, such as ['l1', 'l2'].")
-        choices = tuple(given.tolist() if getattr(given, "ndim", 0) == 1 else given)
+        choices = tuple(np.asarray(given).tolist() if getattr(given, "ndim", 0) == 1 else given)
         object.__setattr__(self, "choices", choices)
         if not choices:
             raise InputError("A Choice has no choices. Give at least one.")
-        alike = collections.defaultdict(list)
+        alike: dict[Any, list[Any]] = collections.defaultdict(list)
         for choice in choices:
             others = alike[type(choice), _text(choice)]
             if any(_is_same(choice, other) for other in others):

@@ -42,8 +42,10 @@ class Evaluation(NamedTuple):
 def read_answer(returned: Any, reader: Reader, batch: tuple[int, ...] = ()) -> Answer:
     """What `fun` has returned. The functions of `constraints=` are still to be added."""
     value, *parts = returned if isinstance(returned, Outcome) else Outcome(returned)
-    vectors = (np.empty((*batch, 0)) if part is None else as_vector(part, batch) for part in parts)
-    return Answer(reader.read(value, batch), *vectors)
+    constraints, equalities = (
+        np.empty((*batch, 0)) if part is None else as_vector(part, batch) for part in parts
+    )
+    return Answer(reader.read(value, batch), constraints, equalities)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import PyTree
-from zo_l2l_jax.minimization.host.run import FREE_STEPS, HostRun
+from zo_l2l_jax.minimization.host.run import FREE_STEPS, BeginAgain, HostRun
 from zo_l2l_jax.minimization.host.workers import POLL_SECONDS
 from zo_l2l_jax.minimization.job import Told
 from zo_l2l_jax.minimization.objective import Evaluation
@@ -65,7 +65,7 @@ class AsynchronousRun(HostRun):
                 elif told := self._hand_out(*self._queue.popleft(), allowance):
                     return told
             if not under_way:  # The time is up, or no point is left.
-                raise self.run_out() if allowance() else self.begin_again_knowing_all()
+                raise self.run_out() if allowance() else BeginAgain()
             evaluator.workers.wait_for_one(under_way, POLL_SECONDS)
             if future := next((future for future in under_way if future.done()), None):
                 evaluator.settle([future])
@@ -101,5 +101,7 @@ class AsynchronousRun(HostRun):
     def _tell(self, z: PyTree, evaluation: Evaluation, allowance: Callable[[], int]) -> Told:
         if not self.planner.fits(self.plan):
             raise self.begin_again_knowing_all()
+        if evaluation.answer is not None:
+            self.memory.settle()
         self._has_asked = not self._queue and self._has_room(allowance)
         return self.told(z, [evaluation], self._has_asked)

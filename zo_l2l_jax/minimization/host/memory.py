@@ -18,12 +18,11 @@ class Memory:
 
     Attributes:
       is_discrete: whether any variable is.
-      keeps: whether new evaluations are kept, which only some runs need.
       evaluations: those that an optimizer which begins again is to be told.
     """
 
     def __init__(self, is_discrete: bool) -> None:
-        self.is_discrete, self.keeps = is_discrete, True
+        self.is_discrete, self._keeps = is_discrete, True
         self.evaluations: list[Evaluation] = []
         self._free: dict[bytes, Evaluation] = {}
         self._repeats_left: dict[bytes, int] = {}
@@ -36,10 +35,14 @@ class Memory:
         return key_of(x) in self._free
 
     def add(self, evaluations: list[Evaluation]) -> None:
-        if self.keeps:
+        if self._keeps:
             self.evaluations += evaluations
         if self.is_discrete:
             self.offer(evaluations)
+
+    def settle(self) -> None:
+        """Says that the optimizer will not begin again, so that no evaluation is kept for that."""
+        self.evaluations, self._keeps = [], False
 
     def offer(self, evaluations: Iterable[Evaluation], times: int = _FREE_REPEATS) -> None:
         """Lets these answer for their points."""

@@ -38,7 +38,8 @@ class Call:
 
     def __post_init__(self) -> None:
         # JAX's settings belong to a thread, so a worker has to be given the caller's.
-        self._x64, self._key_bits = jax.enable_x64.value, []
+        self._x64 = jax.enable_x64.value
+        self._key_bits: list[Any] = []
         if _is_key(self.arguments[-1]):
             *self.arguments, key = self.arguments
             self._key_bits = [np.asarray(jax.random.key_data(key))]

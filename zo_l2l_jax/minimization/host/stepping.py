@@ -54,7 +54,8 @@ class SteppedRun(HostRun):
         self.free_steps = self.free_steps + 1 if self.ledger.nfev == before else 0
         if not self.planner.fits(self.plan):
             raise self._begin_again_in_shape()
-        self.memory.keeps = self._may_begin_again()
+        if not self._may_begin_again():
+            self.memory.settle()
         evaluations += map(Evaluation, points[len(evaluations) :])
         if self.memory.is_discrete:  # One program then serves its own points and ours.
             return self.told(asked, evaluations, asks=not is_stuck)
@@ -79,7 +80,7 @@ class SteppedRun(HostRun):
         return BeginAgain()
 
     def _may_begin_again(self) -> bool:
-        if self.evaluator.workers.is_elastic or self.evaluator.backlog.count(SEARCH):
+        if self._follows_workers() or self.evaluator.backlog.count(SEARCH):
             return True
         may_be_constrained = self.domain.form.dimension <= MAX_CONSTRAINED_VARIABLES
         may_change_shape = may_be_constrained or self.plan.job.given.needs.takes_residuals
@@ -94,12 +95,14 @@ class SteppedRun(HostRun):
         self._pace = _Pace(first := first or left, now, seconds)
         return seconds > _TRIAL_SECONDS and seconds * left > _REPLAY_SECONDS * (first - left)
 
+    def _follows_workers(self) -> bool:
+        """Whether a step has a point for each worker of a cluster, which may grow or shrink."""
+        is_free = self.workers is None and self.plan.num_points == self.planner.given.workers
+        takes_points = self.plan.job.given.needs.takes_points
+        return self.evaluator.workers.is_elastic and is_free and takes_points
+
     def _has_resized(self) -> bool:
-        """Whether a step should now have another number of points, since workers came or went."""
-        workers, job = self.evaluator.workers, self.plan.job
-        is_free = self.workers is None and not self.evaluator.backlog.count(SEARCH)
-        if not (workers.is_elastic and job.given.needs.takes_points and is_free):
+        if not self._follows_workers() or self.evaluator.backlog.count(SEARCH):
             return False
-        if (size := workers.size()) == self.planner.given.workers:
-            return False
-        return self.planner.plan(size).num_points != self.plan.num_points
+        size = self.evaluator.workers.size()
+        return size != self.plan.num_points and self.planner.plan(size).num_points == size

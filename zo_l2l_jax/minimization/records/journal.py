@@ -47,6 +47,9 @@ class Journal:
         self._headings, self._writing = headings(domain.form.names), threading.Lock()
         self._lock = filelock.FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
         self._file: Any = None
+        self._end = 0, 0  # The bytes and the number of the sound lines.
+        self._lacks_newline = self._may_be_torn = self._has_layout = False
+        self.entries: list[Entry] = []
         try:
             self._open()
             self._read()
@@ -114,7 +117,6 @@ class Journal:
             reader.layout = finite.get("layout")
         cells = np.array([[line[name] for name in self._headings] for line in read], object)
         rows = self._domain.numbers(cells.reshape(len(read), len(self._headings)))
-        self.entries = []
         for x, line in zip(rows, read, strict=True):
             evaluation = Evaluation(x, lines.answer_in(line, bool(reader.shape)), line.get("error"))
             self.entries.append(Entry(evaluation, line["stage"], line.get("leg", 0), None))

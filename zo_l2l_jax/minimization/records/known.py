@@ -3,6 +3,7 @@
 import contextlib
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ def read_known(
 ) -> list[Evaluation]:
     """Those inside the domain, not yet assessed. A run `is_limited` if it has `constraints=`."""
     form = domain.form
+    answers: Sequence[Answer | None]
     if isinstance(source, str | os.PathLike):
         rows = lines.decode(read_bytes(source, "journal"), source)[0]
         names = [each["name"] for each in rows[0]["variables"]] if rows else headings(form.names)
@@ -48,7 +50,7 @@ def read_known(
             "between whole numbers or beside the choices. They are left out.",
             stacklevel=6,
         )
-    return [Evaluation(*pair) for *pair, ok in zip(points, answers, is_inside, strict=True) if ok]
+    return [Evaluation(points[row], answers[row]) for row in np.flatnonzero(is_inside)]
 
 
 def assessed(known: list[Evaluation], objective: Objective) -> list[Evaluation]:
@@ -107,7 +109,7 @@ def _answers(values: Any, kind: type[Reader]) -> list[Answer]:
         values = list(values)
     if isinstance(values, list):
         return [read_answer(np.nan if each is None else each, kind()) for each in values]
-    first = values.value if isinstance(values, Outcome) else values
+    first: Any = values.value if isinstance(values, Outcome) else values
     first = first if isinstance(first, list) else next(iter(jax.tree.leaves(first)), None)
     if not np.ndim(first):
         raise InputError(f"The known values are {values!r:.60}. Give one for each point.")

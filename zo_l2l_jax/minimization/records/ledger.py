@@ -39,7 +39,7 @@ class Tally(NamedTuple):
         best, _ = keep_best(
             self[:-1], to_beat, batch[:-1], xp.where(excess == least, batch.fun, xp.inf)
         )
-        return Tally(*best, self.num_nonfinite + (~is_finite).sum(dtype="int32"))
+        return Tally._make((*best, self.num_nonfinite + (~is_finite).sum(dtype="int32")))
 
     def lowest(self, tol: Any) -> Any:
         """The lowest feasible value."""
@@ -100,7 +100,7 @@ class Ledger:
 
     @property
     def table(self) -> Table:
-        objective, points = self._objective, self._points and self._points.rows
+        objective, points = self._objective, None if self._points is None else self._points.rows
         violations = self._violations.rows if objective.constraints.exist else None
         columns = points, self._values.rows, violations, self.errors
         return Table(objective.form, self._is_log, self.tol, *columns)
