@@ -55,8 +55,9 @@ def test_a_small_space_is_exhausted_and_no_point_is_paid_twice(optimizer, worker
 
 
 def test_a_space_beyond_the_budget_may_converge():
-    optimizer = climber(0, converges_after=1)
-    assert run(on_grid, GRID, optimizer=optimizer, max_evals=17).stop_reason == "converged"
+    for steps in (1, 3):  # The last step pays for a point, or only repeats one.
+        optimizer = climber(0, converges_after=steps)
+        assert run(on_grid, GRID, optimizer=optimizer, max_evals=17).stop_reason == "converged"
 
 
 @pytest.mark.parametrize("other", [zo.Real(0, 1), zo.Integer(0, 10**15)])

@@ -6,7 +6,10 @@ import os
 import signal
 import threading
 import time
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -67,6 +70,24 @@ def test_an_asynchronous_run_counts_what_was_under_way_and_resumes(pool, tmp_pat
     result = run(paid, **options)
     assert result.nfev == len(paid.values) == len(np.unique(paid.points, axis=0)) == 30
     assert result.fun == min(paid.values)
+
+
+def test_a_point_that_is_asked_for_twice_at_once_is_paid_once_and_told_twice(pool):
+    class State(NamedTuple):
+        x: jax.Array
+        told: jax.Array
+
+    # It asks for 0 twice, then for 1 twice, and so on, and ends once 0 has been told twice.
+    twice = zo.Optimizer(
+        init=lambda key, x0: State(x0, 0 * x0),
+        ask=lambda state: (jnp.stack([state.x, state.x]), state._replace(x=state.x + 1)),
+        tell=lambda state, values, points: state._replace(told=state.told + (points[0] == 0)),
+        num_points=2,
+        needs=zo.Needs(values="exact", takes_points=True),
+        verdict=lambda state: zo.Verdict(state.x, has_converged=state.told == 2),
+    )
+    result = run(abs, 0, optimizer=twice, executor=pool, asynchronous=True)
+    assert result.stop_reason == "converged" and len(set(result.points)) == result.nfev
 
 
 def test_the_general_optimizer_keeps_its_digits_asynchronously(pool):

@@ -174,10 +174,12 @@ class Driver:
                     return "target"
                 if asked_to_stop:
                     return "callback"
-                if ledger.has_converged and not self.run.is_exhausted:
-                    return "converged"
+                if ledger.has_converged:
+                    break
         if self.run.is_exhausted:
             return "exhausted"
+        if ledger.has_converged:
+            return "converged"
         if not self.allowance():
             return "max_evals"
         return "diverged" if self.has_time() else "max_time"

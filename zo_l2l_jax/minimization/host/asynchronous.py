@@ -45,7 +45,9 @@ class AsynchronousRun(HostRun):
     def prepare(self) -> None:
         super().prepare()
         self._queue: collections.deque[tuple[PyTree, np.ndarray]] = collections.deque()
-        self._asked_as: dict[Future[Any], PyTree] = {}  # The optimizer's own coordinates.
+        # In the optimizer's own coordinates, once for each time that it asked for the point.
+        self._asked_as: dict[Future[Any], list[PyTree]] = collections.defaultdict(list)
+        self._untold: list[tuple[PyTree, Evaluation]] = []
         self._has_asked = True
 
     def answer(self, asked: PyTree, allowance: Callable[[], int]) -> Told | None:
@@ -53,7 +55,7 @@ class AsynchronousRun(HostRun):
         if self._has_asked:
             for row, x in enumerate(self.to_user(asked)):
                 self._queue.append((jax.tree.map(lambda z, row=row: z[row : row + 1], asked), x))
-        while True:
+        while not self._untold:
             while self._has_room(allowance):
                 is_stuck = self.free_steps >= FREE_STEPS + len(under_way)
                 if is_stuck and (under_way or self.memory.is_discrete):
@@ -70,24 +72,29 @@ class AsynchronousRun(HostRun):
             if future := next((future for future in under_way if future.done()), None):
                 evaluator.settle([future])
                 [evaluation] = future.result()
-                z = self._asked_as.pop(future, None)
-                z = self.from_user(evaluation.x[None]) if z is None else z
-                return self._tell(z, evaluation, allowance)
+                every = self._asked_as.pop(future, None) or [self.from_user(evaluation.x[None])]
+                self._untold += [(z, evaluation) for z in every]
+        return self._tell(*self._untold.pop(0), allowance)
 
     def _has_room(self, allowance: Callable[[], int]) -> bool:
         unvisited = self.domain.size - len(self.memory)
         return len(self.evaluator.under_way) < min(allowance(), unvisited, self.batch_size)
 
+    def _future_of(self, x: np.ndarray) -> Future[Any] | None:
+        under_way = self.evaluator.under_way.items()
+        return next((future for future, points in under_way if np.array_equal(x, points[0])), None)
+
     def _is_under_way(self, x: np.ndarray) -> bool:
-        return any(np.array_equal(x, points[0]) for points in self.evaluator.under_way.values())
+        return self._future_of(x) is not None
 
     def _hand_out(self, z: PyTree, x: np.ndarray, allowance: Callable[[], int]) -> Told | None:
-        """Starts a new point, answers an old one, or skips one whose answer is on its way."""
+        """Starts a new point, answers an old one, or lets one share an answer on its way."""
         self.free_steps += 1
         if evaluation := self.memory.recall(x):
             return self._tell(z, evaluation, allowance)
-        if not self._is_under_way(x):
-            self._asked_as[self.evaluator.start(x[None], SEARCH)], self.free_steps = z, 0
+        if (future := self._future_of(x)) is None:
+            future, self.free_steps = self.evaluator.start(x[None], SEARCH), 0
+        self._asked_as[future].append(z)
         return None
 
     def _start_unvisited(self) -> bool:
