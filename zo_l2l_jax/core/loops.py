@@ -90,8 +90,8 @@ def host_loop(
       hastily: for a run so short that compiling would take longer than its steps.
       in_place: whether a step may overwrite the last one's run, which spares copying a large state.
         Only a job's last run may then be read.
-      start: gives a job's first run in place of its own `start`, and is not compiled. It suits a
-        run that first takes in data of any size.
+      start: gives a job's first run in place of its own `start`, and is called from Python. It
+        suits a run that first takes in data of any size.
     """
     jobs, device = iter(jobs), jax.config.jax_default_device  # type: ignore[attr-defined]
     groups: list[dict[Any, _Waiting]] = [{} for _ in range(1 + overlap)]

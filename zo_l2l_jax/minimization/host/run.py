@@ -1,6 +1,7 @@
 """A run whose objective is called from Python: what it does in steps and asynchronously alike."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,19 +9,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from zo_l2l_jax.core.compilation import compiled
 from zo_l2l_jax.core.loops import Progress, host_loop
 from zo_l2l_jax.core.optimizer import PyTree
+from zo_l2l_jax.core.step import Run
 from zo_l2l_jax.minimization.domain import Domain
 from zo_l2l_jax.minimization.host.evaluator import Evaluator
 from zo_l2l_jax.minimization.host.precision import Narrower
 from zo_l2l_jax.minimization.host.workers import has_raised
-from zo_l2l_jax.minimization.job import Told
+from zo_l2l_jax.minimization.job import Minimization, Told
 from zo_l2l_jax.minimization.objective import Evaluation
 from zo_l2l_jax.minimization.planning import Planner
 from zo_l2l_jax.minimization.records.journal import UNCERTAINTY
 
 _SHORT_RUN = 3e6  # Evaluations times variables.
 _SMALL_SPACE = 200  # Points. Trying them all is the only proof, and here an affordable one.
+_MOST_TOLD = 2000  # Known points. Each takes milliseconds, and a model keeps only hundreds.
 FREE_STEPS = 5  # That may pass on repeats alone, before the optimizer is told a new point.
 
 
@@ -164,10 +168,9 @@ class HostRun:
         size = self.domain.size
         if size <= _SMALL_SPACE and size - len(self.memory) <= allowance():
             job = dataclasses.replace(job, ignores_convergence=True)
+        hastily = job.options.budget * self.domain.form.dimension <= _SHORT_RUN
         if self.known and job.given.needs.takes_points:
-            known = sorted(self.known, key=self._rank, reverse=True)
-            told = self.told(self.from_user(np.array([each.x for each in known])), known, True)
-            start = lambda job: job.start_knowing(told.points, told.values)  # noqa: E731
+            start = functools.partial(self._start_knowing, hastily=hastily)
         elif self.known:  # All that it can use is the best point.
             best = self.from_user(self.domain.form.row(self.ledger.tally.x))
             job = dataclasses.replace(job, origin=best)
@@ -176,8 +179,16 @@ class HostRun:
             with jax.enable_x64(callers_mode):
                 return [self.answer(jax.tree.map(np.asarray, batches[None]), allowance)]
 
-        hastily = job.options.budget * self.domain.form.dimension <= _SHORT_RUN
         return host_loop([(None, job)], answer, hastily=hastily, start=start)
+
+    def _start_knowing(self, job: Minimization, hastily: bool) -> Run:
+        """Tells the worst first, since an optimizer remembers the latest points best."""
+        known = sorted(self.known, key=self._rank, reverse=True)[-_MOST_TOLD:]
+        told = self.told(self.from_user(np.array([each.x for each in known])), known, True)
+        start, arguments = Minimization.start_knowing, (job, told.points, told.values)
+        if self.wants_float64:  # Otherwise a program would round the values.
+            start = compiled(start, arguments, hastily=hastily)
+        return start(*arguments)
 
     def _rank(self, evaluation: Evaluation) -> tuple[float, float]:
         if evaluation.answer is None:
