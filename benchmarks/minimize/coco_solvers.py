@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import zo_l2l_jax as zo
-from benchmarks.minimize.ours import untrained
+from benchmarks.minimize.ours import shipped
 from zo_l2l_jax.minimization import minimize
 
 STEP_SIZE = 2.0
@@ -51,7 +51,7 @@ def best_value(solver: str, fun: Budgeted, seed: int) -> float:
 
 
 def _ours(fun: Budgeted, seed: int, *, name: str, is_trained: bool = True) -> None:
-    optimizer = zo.pretrained(name) if is_trained else untrained(name)
+    optimizer = shipped(name, is_trained)
     options: dict[str, Any] = {"max_evals": fun.budget, "step_size": STEP_SIZE, "seed": seed}
     minimize(fun, np.zeros(fun.dimension), optimizer=optimizer, **options)
 

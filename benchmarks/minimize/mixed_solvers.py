@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import zo_l2l_jax as zo
-from benchmarks.minimize.ours import untrained
+from benchmarks.minimize.ours import shipped
 from benchmarks.minimize.peers import Solver
 
 _FIRST_STEP = 0.2  # Of each range, as Tušar, Brockhoff and Hansen (2019) run CMA-ES on bbob-mixint.
@@ -50,7 +50,7 @@ def _ours(problem: MixedProblem, budget: int, seed: int, *, is_trained: bool) ->
         lambda values: problem.fun(np.array(values, float)),
         [declared(*each) for each in problem.variables],
         max_evals=budget,
-        optimizer=None if is_trained else untrained("quadratic"),
+        optimizer=shipped("quadratic", is_trained),
         seed=seed,
     )
 

@@ -3,27 +3,21 @@
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 import zo_l2l_jax as zo
 from benchmarks.minimize.peers import Solver
 from zo_l2l_jax.minimization.choice import default_name
-from zo_l2l_jax.optimizers.minimize.general.network import init_params
-from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
-from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
 
 
 @functools.cache
-def untrained(name: str) -> zo.Optimizer:
-    """A shipped minimizer with its hand-set rules alone."""
-    if name == "quadratic":
-        return quadratic_optimizer(None)
-    return general_optimizer(init_params(jax.random.key(0)))
+def shipped(name: str, is_trained: bool) -> zo.Optimizer:
+    """A shipped minimizer, with its networks or with its hand-set rules alone."""
+    return zo.pretrained(name, learned=is_trained)
 
 
 def _minimize(problem: Any, budget: int, seed: int, *, is_trained: bool) -> np.ndarray:
-    optimizer = None if is_trained else untrained(default_name(len(problem.x0), budget))
+    optimizer = shipped(default_name(len(problem.x0), budget), is_trained)
     options: dict[str, Any] = {
         "bounds": (problem.lower, problem.upper),
         "optimizer": optimizer,

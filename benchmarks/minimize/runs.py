@@ -19,7 +19,7 @@ from zo_l2l_jax.core.outcome import Outcome
 
 FORMAT_VERSION = 1
 LABELS = {
-    "ours": "zo.minimize",
+    "ours": "zo.minimize with networks",
     "ours_untrained": "zo.minimize without networks",
     "cobyqa": "COBYQA",
     "bobyqa": "BOBYQA",

@@ -12,7 +12,11 @@ _SCARCE = 10  # Evaluations for each variable.
 _MOST_FITTED = 200  # A model of each residual saves so many evaluations that it is worth its time.
 _LARGEST_BATCH = 20
 
-_shipped = functools.cache(pretrained)  # Each file is read once.
+
+@functools.cache  # Each file is read once.
+def _shipped(name: str) -> Optimizer:
+    """The quadratic optimizer's networks do not win on the test problems, so it runs without."""
+    return pretrained(name, learned=name != "quadratic")
 
 
 def default_optimizer(

@@ -67,8 +67,8 @@ def minimize(
       x0: the start: a number, a list of numbers, an array, a pytree of these, or a Series.
         Any leaf may be a `Real`, an `Integer` or a `Choice`.
       max_evals: the most points to evaluate. The run ends sooner if it converges.
-      optimizer: any `Optimizer`. By default `pretrained("quadratic")` for up to a few dozen
-        variables, constraints or discrete variables, and otherwise `pretrained("general")`.
+      optimizer: any `Optimizer`. By default `pretrained("quadratic", learned=False)` for up to a
+        few dozen variables, constraints or discrete ones, and otherwise `pretrained("general")`.
       bounds: `(lower, upper)`, each None, a number, or in the form of `x0`; or, as in SciPy, a
         `Bounds` or one `(min, max)` pair for each variable. No query crosses them.
       step_size: the rough distance per variable to the optimum: a number, or in the form of `x0`.
