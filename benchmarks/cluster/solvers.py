@@ -18,8 +18,8 @@ _FIRST_STEP = 2.0  # A fifth of the box, as pycma's authors set it on COCO.
 def _ours(
     problem: Problem, pool: Executor, budget: int, target: float, seed: int, **options: Any
 ) -> None:
-    if not options.pop("learned", True):
-        options["optimizer"] = zo.pretrained("quadratic", learned=False)
+    if options.pop("learned", False):
+        options["optimizer"] = zo.pretrained("quadratic")
     options |= {"bounds": (LOWER, UPPER), "max_evals": budget, "target": target, "seed": seed}
     zo.minimize(problem.fun, problem.x0, executor=pool, **options)
 
@@ -62,9 +62,9 @@ def _cma(problem: Problem, pool: Executor, budget: int, target: float, seed: int
 
 SOLVERS: dict[str, tuple[str, Callable[..., None]]] = {
     "asynchronous": ("Asynchronous", functools.partial(_ours, asynchronous=True)),
-    "untrained": (
-        "Asynchronous, without learning",
-        functools.partial(_ours, asynchronous=True, learned=False),
+    "learned": (
+        "Asynchronous, with networks",
+        functools.partial(_ours, asynchronous=True, learned=True),
     ),
     "steps": ("In steps", _ours),
     "tpe": ("Optuna's TPE", _tpe),
