@@ -13,7 +13,7 @@ from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.meta.design_training import DesignTraining
 from zo_l2l_jax.meta.result import MetaTrainResult
 from zo_l2l_jax.meta.specializing.driver import specialize
-from zo_l2l_jax.minimization.choice import default_name
+from zo_l2l_jax.minimization.choice import default_name, default_weights
 from zo_l2l_jax.minimization.variables import starts_of
 from zo_l2l_jax.pretrained.format import Weights
 from zo_l2l_jax.pretrained.loader import optimizer_weights
@@ -107,11 +107,14 @@ def meta_train(
 
     if least_squares and max_evals is None:
         raise InputError("least_squares needs max_evals, the evaluations for each fit, such as 40.")
-    if init is None and max_evals is not None:
+    if init is not None:
+        stored = optimizer_weights(init)
+    elif max_evals is None:
+        stored = Weights("zo_lstm", {}, {})
+    else:
         dimension = sum(leaf.size for leaf in jax.tree.leaves(starts_of(x0)))
         usual = default_name(dimension, whole_number("max_evals", max_evals, 1))
-        init = "quadratic" if least_squares else usual
-    stored = Weights("zo_lstm", {}, {}) if init is None else optimizer_weights(init)
+        stored = default_weights(init := "quadratic" if least_squares else usual)
     if settings and stored.kind != "zo_lstm":
         raise InputError(f"meta_train takes no {min(settings)} with init={init!r}. Drop it.")
     stored = stored._replace(settings={**stored.settings, **settings})

@@ -2,8 +2,12 @@
 
 import functools
 
+import jax
+import numpy as np
+
 from zo_l2l_jax.core.optimizer import Optimizer
-from zo_l2l_jax.pretrained.loader import pretrained
+from zo_l2l_jax.pretrained.format import Weights
+from zo_l2l_jax.pretrained.loader import optimizer_weights, pretrained
 
 _FEW_VARIABLES = 40
 # Up to here a quadratic step still takes only milliseconds, and suits a scarce budget.
@@ -13,10 +17,20 @@ _MOST_FITTED = 200  # A model of each residual saves so many evaluations that it
 _LARGEST_BATCH = 20
 
 
+_HAND_SET = "quadratic"  # Its networks do not win on the test problems, so it runs without them.
+
+
 @functools.cache  # Each file is read once.
 def _shipped(name: str) -> Optimizer:
-    """The quadratic optimizer's networks do not win on the test problems, so it runs without."""
-    return pretrained(name, learned=name != "quadratic")
+    return pretrained(name, learned=name != _HAND_SET)
+
+
+def default_weights(name: str) -> Weights:
+    """Those of a shipped minimizer as `minimize` runs it. A network of zeros corrects nothing."""
+    weights = optimizer_weights(name)
+    if name != _HAND_SET:
+        return weights
+    return weights._replace(params=jax.tree.map(np.zeros_like, weights.params))
 
 
 def default_optimizer(

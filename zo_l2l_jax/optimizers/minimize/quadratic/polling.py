@@ -21,6 +21,7 @@ _GROWTH = 30.0  # From one distance to the next. A gain that it steps over is wi
 # How far a level function is followed, in sizes of the variable. Users' functions may not take huge
 # arguments, so only one that has never changed is followed to the end of float64's digits.
 _FARTHEST, _FARTHEST_IF_FLAT = 1e2, 1e16
+_BEYOND = 1.001  # Farther than a distance, by more than rounding.
 _STEP_PER_POLL = 100.0  # A variable's new step, in distances at which the function fell.
 _NEAREST = 1e-12  # In steps: a variable nearer to 0 than this has no size of its own.
 _LOOSE = 1e-6  # Within a tolerance above this, the user has asked not to look.
@@ -85,7 +86,12 @@ def advance(
     size = jnp.maximum(limits.usual, jnp.abs(finds.point - limits.zero))
     farthest = size * jnp.where(finds.value < finds.first_value, _FARTHEST, _FARTHEST_IF_FLAT)
     is_open = (of_side(rises > rounding) == 0) & ((reached < farthest) | (of_side(rises < 0) > 0))
-    onward = is_open * _GROWTH * reached
+    # A variable that has wandered onto a plateau is tried at its start, where it had an effect.
+    to_start = jnp.stack([finds.point, -finds.point])
+    onward = _GROWTH * reached
+    onward = is_open * jnp.where(
+        to_start > _BEYOND * reached, jnp.minimum(onward, to_start), onward
+    )
     if limits.grid is not None:  # Whole numbers are followed for as long as the function is lower.
         onward = jnp.where(limits.is_discrete & (fell_at > 0), 2 * reached, onward)
         onward = jnp.where(limits.grid.is_choice, reached + limits.one, onward)
@@ -98,6 +104,8 @@ def advance(
     # A variable that was level nearby had too short a step, and maybe by far.
     was_level = jnp.any(-polls > 2 * _nearest(search, limits), axis=0)
     steps = jnp.maximum(_STEP_PER_POLL * fallen, was_level * limits.usual)
+    is_back = jnp.abs(fallen - jnp.abs(finds.point)) < limits.precision**0.5 * fallen
+    steps = jnp.where(is_back, scaling.steps_at_the_start(limits), steps)
     has_fallen = fallen.any() | (is_over & restarts.is_outdone(search))
     refuted = finds._replace(hits=jnp.zeros_like(finds.hits), descents=jnp.ones_like(finds.hits))
     polled_value = jnp.where(is_over & ~has_fallen, finds.value, search.scales.polled_value)

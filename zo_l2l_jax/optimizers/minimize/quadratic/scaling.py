@@ -33,6 +33,12 @@ def first_steps(start: jax.Array, lower: Any, upper: Any) -> jax.Array:
     return jnp.where((own == 0) | (is_boxed & (usual < _GENEROUS * own)), usual, own)
 
 
+def steps_at_the_start(limits: Limits) -> jax.Array:
+    """The same for a search that is under way, in its own coordinates."""
+    own = _SHARE_OF_START * jnp.abs(limits.zero)
+    return jnp.where(own == 0, limits.usual, own)
+
+
 def check_probes(search: Search, answers: Answers, limits: Limits) -> tuple[jax.Array, jax.Array]:
     """Returns a factor for each variable's unit, and which of the points are worth keeping.
 
