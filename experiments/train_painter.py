@@ -18,7 +18,6 @@ from zo_l2l_jax.optimizers.attack.fixed_radius.network import init_network
 from zo_l2l_jax.runtime.workdir import Workdir
 
 from .material import load_photos
-from .resnet18 import ResNet18
 from .runtime.config import require_positive
 from .runtime.launch import launch
 from .runtime.training import Metrics, run_training, write_weights
@@ -30,6 +29,8 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     """Writes `painter.safetensors`, which `zo.pretrained` loads by its path."""
     require_positive(config, "num_photos", "num_textures", "width", "crop", "num_rounds")
     require_positive(config, "updates_per_round", "learning_rate", "tile_learning_rate")
+    from .resnet18 import ResNet18  # It needs the hub extra, which --help does not.
+
     photos, model = load_photos(config.photos_dir, config.num_photos), ResNet18(config.model)
     rng = np.random.default_rng(config.seed)
     model.standardise(np.stack([_draw_crop(rng, photos, config.crop) for _ in photos]))

@@ -97,6 +97,8 @@ def record_search(name):
     zo.save_state(FILES / "states" / f"{name}.safetensors", state)
     if RELEASE.saves_before_tell:
         state = scenarios.tell(name, state, steps["pending"])
+    if name in scenarios.CHAOTIC:
+        steps["resumed_briefly"], _ = scenarios.take_steps(name, state, scenarios.FEW_STEPS)
     steps["resumed"], _ = scenarios.take_steps(name, state)
     return {f"{key}/{name}": points for key, points in steps.items()}
 

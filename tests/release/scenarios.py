@@ -114,6 +114,8 @@ _SEARCHES = {
 }
 # The quadratic search has been corrected since its release, so its points are not pinned.
 CORRECTED = ("quadratic", "specialized", "scouting")
+# These amplify one rounding until it decides a move, so their long pins hold for one JAX alone.
+CHAOTIC, FEW_STEPS = ("painter_l1",), 4
 
 
 @functools.cache

@@ -47,6 +47,11 @@ def test_ask_and_tell(release, name):
 
 @pytest.mark.parametrize(("release", "name"), UNCHANGED, ids=str)
 def test_a_saved_state_leads_to_the_same_points(release, name):
+    if name in scenarios.CHAOTIC:
+        points, _ = scenarios.take_steps(name, resume(release, name), scenarios.FEW_STEPS)
+        assert_as_released(points, release, f"resumed_briefly/{name}")
+        if not jax.__version__.startswith("0.10."):
+            return
     points, _ = scenarios.take_steps(name, resume(release, name))
     assert_as_released(points, release, f"resumed/{name}")
 
