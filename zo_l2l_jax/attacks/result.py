@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zo_l2l_jax.attacks.robustness import Robustness
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AttackResult:
@@ -14,6 +16,9 @@ class AttackResult:
 
     Distortions are norms of the change as a share of the bounds' range, so an
     image gives the same figure as uint8, in 0..1 or normalised.
+
+    With several radii, the verdicts are those within the largest, `curve` has
+    those within each, and the counts of queries and passes add up over all.
 
     Attributes:
       images: The least distorted adversarial image found, else the original, in
@@ -38,6 +43,12 @@ class AttackResult:
       changes: For a table, a DataFrame with the `row`, `column`, `old` and `new` value of each
         changed cell. Otherwise None.
       reasons: For each image, why it is inconclusive, or else "".
+      gradients_are_masked: Whether queries alone fooled images that the model's own gradients did
+        not. If so, no figure that rests on its gradients is to be trusted.
+      attacker: The names in `pretrained` of the attackers that searched, with commas between
+        them, and "custom" for an `optimizer` that was given.
+      rests_on: What the attack drew on: "queries", "queries and the model's own gradients", or
+        "queries and a surrogate's gradients".
     """
 
     images: Any
@@ -54,7 +65,11 @@ class AttackResult:
     feedback: str = "scores"
     changes: Any = dataclasses.field(default=None, repr=False)
     reasons: Any = dataclasses.field(default=None, repr=False)
+    gradients_are_masked: bool = False
+    attacker: str = ""
+    rests_on: str = "queries"
     _num_screened: int | None = dataclasses.field(default=None, repr=False)
+    _smaller_radii: tuple[Robustness, ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def success(self) -> np.ndarray:
@@ -85,7 +100,24 @@ class AttackResult:
     @property
     def robust_accuracy_range(self) -> tuple[float, float]:
         """The robust accuracy if none, and if all, of the undecided images are robust."""
-        return robust_accuracy_range(self.status, self.epsilon)
+        return self.curve[-1].robust_accuracy_range
+
+    @property
+    def robust_accuracy_interval(self) -> tuple[float, float]:
+        """The exact binomial 95% interval for the robust accuracy, widened for undecided images.
+
+        It allows for the images being a random sample, but not for a stronger attack.
+        """
+        return self.curve[-1].robust_accuracy_interval
+
+    @property
+    def curve(self) -> tuple[Robustness, ...]:
+        """A point for each radius, from the smallest.
+
+        Each has the `epsilon`, `status`, `reasons`, `robust_accuracy`, `robust_accuracy_range` and
+        `robust_accuracy_interval` within that radius.
+        """
+        return (*self._smaller_radii, Robustness(self.epsilon, self.status, self.reasons))
 
     @property
     def robust_accuracy(self) -> float:
@@ -103,7 +135,7 @@ class AttackResult:
                 "are inconclusive or unfinished. See status, reasons and robust_accuracy_range.",
                 stacklevel=2,
             )
-        return low if low == high else np.nan
+        return self.curve[-1].robust_accuracy
 
     def distortion_at(self, queries: ArrayLike) -> np.ndarray:
         """Returns each image's least distortion within its first `queries` queries.
@@ -120,14 +152,3 @@ class AttackResult:
                 for found in self.history
             ]
         )
-
-
-def robust_accuracy_range(statuses: ArrayLike, epsilon: float | None) -> tuple[float, float]:
-    """The least and the greatest robust accuracy that these verdicts allow.
-
-    Inconclusive and unfinished inputs are undecided. So is a failure without a radius, since some
-    change fools any classifier.
-    """
-    is_robust = np.isin(statuses, ["is_target"] if epsilon is None else ["is_target", "failure"])
-    is_broken = np.isin(statuses, ["success", "misclassified"])
-    return float(is_robust.mean()), float((~is_broken).mean())

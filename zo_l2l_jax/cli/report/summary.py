@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from zo_l2l_jax.attacks.result import robust_accuracy_range
+from zo_l2l_jax.attacks.robustness import Robustness
 from zo_l2l_jax.cli.options import norm_in_words, size_in_words, threat_in_words
 from zo_l2l_jax.cli.records import Record
 from zo_l2l_jax.cli.source import Source
@@ -22,7 +22,7 @@ def summarize(records: Collection[Record], count: int, epsilon: float | None) ->
     statuses = [record.status for record in records] + ["unfinished"] * (count - len(records))
     counts = {status: statuses.count(status) for status in _STATUSES}
     used = {record.feedback for record in attacked or records}
-    low, high = robust_accuracy_range(statuses, epsilon)
+    low, high = Robustness(epsilon, np.array(statuses), np.empty(0)).robust_accuracy_range
     return {
         "feedback": used.pop() if len(used) == 1 else "both",
         "images": count,
