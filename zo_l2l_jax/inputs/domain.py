@@ -52,6 +52,11 @@ class Domain:
         return float(jnp.finfo(self.dtype).eps) / 2 * float(np.max(largest / self._span))
 
     @property
+    def scale(self) -> float:
+        """The distortion that the user is told for a distance of 1 between unit images."""
+        return 1.0
+
+    @property
     def _span(self) -> Array:
         return self.high - self.low + (self.high == self.low)
 

@@ -61,6 +61,7 @@ class ScoreCheck:
             if position is not None:
                 history = _history(trail, position, spent_before, step_cost)
             history[:, 1] = history[:, 1].clip(max=self._goal.epsilon or np.inf)
+            history[:, 1] *= self._domain.scale
             return Success(batch[0], prediction, history)
         return None
 
