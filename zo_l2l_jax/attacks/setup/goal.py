@@ -19,7 +19,10 @@ from zo_l2l_jax.tasks.attack import distortion, margin, rival_margins
 
 @struct.dataclass
 class Goal:
-    """`format` is that of the model's answers. See `attack` for the rest."""
+    """`format` is that of the model's answers. See `attack` for the rest.
+
+    Distortions are here between unit images. The user's are the domain's `scale` times as large.
+    """
 
     key: jax.Array
     norm: Norm
@@ -34,9 +37,10 @@ class Goal:
     def of(
         cls, options: AttackOptions, norm: Norm, domain: Domain, format: Columns, targeted: bool
     ) -> "Goal":
-        epsilon = None if options.radius is None else _checked(options.radius, norm, domain)
-        stop_at = float(options.stop_at or 0) if epsilon is None else math.inf
-        key, weight = jax.random.key(options.seed), float(options.distortion_weight)
+        radius, scale = options.radius, domain.scale
+        epsilon = None if radius is None else _checked(radius, norm, domain) / scale
+        stop_at = float(options.stop_at or 0) / scale if epsilon is None else math.inf
+        key, weight = jax.random.key(options.seed), float(options.distortion_weight) * scale
         return cls(key, norm, epsilon, stop_at, weight, targeted, domain.levels, format)
 
     @property
@@ -52,8 +56,7 @@ class Goal:
         measured = distortion(images, clean, self.norm)
         if self.epsilon is None:
             return measured
-        # An image on the surface of the ball may lie outside by float32's rounding.
-        return jnp.where(measured <= self.epsilon * (1 + 1e-6) + 1e-7, measured, jnp.inf)
+        return jnp.where(is_within(measured, self.epsilon), measured, jnp.inf)
 
     def is_reached(self, answer: np.ndarray, aim: int) -> bool:
         """Whether the model is fooled: by its own decision, or else by its largest score."""
@@ -66,9 +69,14 @@ class Goal:
         return bool(answer[aim] > best_other if self.targeted else answer[aim] < best_other)
 
 
+def is_within(distortion: Any, radius: Any) -> Any:
+    """An image on the surface of the ball may lie outside by float32's rounding."""
+    return distortion <= radius * (1 + 1e-6) + 1e-7
+
+
 def _checked(epsilon: Any, norm: Norm, domain: Domain) -> float:
     """Refuses a radius with which the verdict would be known in advance."""
-    if epsilon > float(norm.measure(jnp.ones(domain.low.shape))):
+    if epsilon > domain.scale * float(norm.measure(jnp.ones(domain.low.shape))):
         raise InputError(
             f"epsilon is {epsilon}, which allows any input. It is a share of the values' range: "
             f"for {epsilon} of 255 levels, give {epsilon}/255."

@@ -1,0 +1,87 @@
+"""An object of the user's own code, by a name like "py:package.module:name"."""
+
+import contextlib
+import functools
+import importlib
+import inspect
+import os
+import re
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from zo_l2l_jax.core.errors import InputError
+
+_PREFIX = "py:"
+_NAME = re.compile(r"py:(\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
+
+
+def is_python_name(spec: str) -> bool:
+    return spec.startswith(_PREFIX)
+
+
+def load_object(spec: str) -> Any:
+    """Imports the module, which may be in the current folder, and returns the named attribute."""
+    module_name, attribute = _split(spec)
+    if os.getcwd() not in sys.path:  # As `python -m` does, but an installed command does not.
+        sys.path.insert(0, os.getcwd())
+    try:
+        module = importlib.import_module(module_name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(
+            f"{error.name}."
+        ):
+            raise InputError(
+                f"There is no module {module_name}. Write its name as for import, without .py, and "
+                "run the command in its folder or set PYTHONPATH."
+            ) from error
+        raise InputError(
+            f"Importing {module_name} ended in {_describe(error)}. Mend it."
+        ) from error
+    try:
+        return functools.reduce(getattr, attribute.split("."), module)
+    except AttributeError as error:
+        raise InputError(f"{module_name} has no {attribute}. Check the name in {spec}.") from error
+
+
+def source_files(spec: str) -> list[Path]:
+    """That of the named module, and that in which the object or its class is defined."""
+    loaded, files = load_object(spec), []
+    definition = inspect.unwrap(loaded) if inspect.isroutine(loaded) else type(loaded)
+    for each in (sys.modules[_split(spec)[0]], definition):
+        with contextlib.suppress(TypeError, OSError):  # What is built in has no file.
+            files.append(Path(inspect.getfile(each)))
+    return [path for path in dict.fromkeys(files) if path.is_file()]
+
+
+@contextlib.contextmanager
+def explaining_failures(spec: str) -> Iterator[None]:
+    """Turns an error in the object's code into one line. Nor can that code set the exit status."""
+    files = source_files(spec)
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if Path(frame.filename) in files]
+        if isinstance(error, InputError) or not (own or isinstance(error, SystemExit)):
+            raise
+        raise InputError(
+            f"{spec} ended in {_describe(error, own)}. Finished work is saved: the same command "
+            "resumes."
+        ) from error
+
+
+def _split(spec: str) -> tuple[str, str]:
+    if not (match := _NAME.fullmatch(spec)):
+        raise InputError(f"'{spec}' names no Python object. Write py:package.module:name.")
+    return match[1], match[2]
+
+
+def _describe(error: BaseException, frames: list[traceback.FrameSummary] | None = None) -> str:
+    """Names the last of the `frames`, by default the last that is not the importer's own."""
+    frames = frames or traceback.extract_tb(error.__traceback__)[2:]
+    places = [f" at {f.filename}:{f.lineno}" for f in frames if not f.filename.startswith("<")]
+    reason = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}{''.join(places[-1:])} ({reason})"
