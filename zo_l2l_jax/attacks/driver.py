@@ -1,6 +1,6 @@
 """`attack`: its arguments, and what it does with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -35,6 +35,7 @@ def attack(
     feedback: str | None = None,
     starts: Any = None,
     fixed: Any = None,
+    rules: Mapping[Any, Mapping[str, Any]] | None = None,
     stop_at: float | None = None,
     distortion_weight: float = 0.1,
     preprocess: Callable[[Any], Any] | None = None,
@@ -84,6 +85,10 @@ def attack(
         one for each image, or any number. By default the rest of `images`, if the attack is
         targeted or they are no pictures.
       fixed: the columns of a table that must not change.
+      rules: what every query about a table obeys, as `{column: {key: value}}`. A "direction" is
+        "up" or "down", a change is a multiple of a "step", a "cost" multiplies its share of the
+        distortion, and "derive" is a function that computes the column from a DataFrame. Under a
+        new name, "one_hot" lists a group's columns, which may all be 0 if "drop_first" is true.
       stop_at: ends an image's search at this distortion or less; `math.inf` at its first success.
       distortion_weight: the paper's c. The learned attacker needs none.
       preprocess: applied to each batch on its way to `predict`, such as `lambda x: x / 255`.

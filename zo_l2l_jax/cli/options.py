@@ -13,7 +13,7 @@ from zo_l2l_jax.core.norms import NORMS
 from zo_l2l_jax.models.single_score import MEANINGS
 
 _FOR_IMAGES = ("classes", "size", "pixel_max", "mean", "std", "layout", "bounds", "surrogate")
-_FOR_TABLES = ("fixed", "ignore", "categorical", "decimal")
+_FOR_TABLES = ("fixed", "rules", "ignore", "categorical", "decimal")
 # The library's messages name its arguments; here the remedy is a flag.
 _FLAGS_FOR_ARGUMENTS = {
     "preprocess=": "--pixel_max, --mean, --std or --layout",
@@ -43,6 +43,7 @@ def define_flags(values: flags.FlagValues) -> list[str]:
         text("images", None, "A folder of pictures, or an .npz file.", **into),
         text("table", None, "A CSV file of rows, in place of --images.", **into),
         texts("fixed", None, "The table's columns that must not change.", **into),
+        text("rules", None, "A TOML file that says how the table's columns may change.", **into),
         texts("ignore", None, "The table's columns that the model does not take.", **into),
         texts("categorical", None, "The table's columns whose numbers are codes.", **into),
         choice("decimal", None, [".", ","], "The table's decimal mark, if in doubt.", **into),

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.core.threat import Threat
 
 MAX_VALUES_PER_IMAGE = 1024 * 1024 * 3
 # Resizing and normalising leave values this far outside, as a share of the range.
@@ -97,6 +98,10 @@ class Domain:
     def restrict(self, points: Array, clean: Array) -> Array:
         """Applies any rules that depend on the unit image `clean`, as a table's do."""
         return points
+
+    def restrict_to_ball(self, points: Array, clean: Array, threat: Threat) -> Array:
+        """`restrict`, for a search whose queries are to lie within the threat's radius."""
+        return self.restrict(points, clean)
 
     def limits(self, clean: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The least and the greatest unit values that queries about `clean` can have."""

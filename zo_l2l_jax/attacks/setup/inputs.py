@@ -59,12 +59,17 @@ def encodings(
                 "fixed names the columns of a DataFrame. In an array, hold a value fixed by "
                 "giving it equal bounds."
             )
+        if options.rules is not None:
+            raise InputError(
+                "rules names the columns of a DataFrame. Give a matrix as pandas.DataFrame(rows), "
+                "whose columns are named 0, 1 and so on."
+            )
         yield _from_arrays(adapter, images, labels, options)
         return
     # Release 0.1.0 read a frame of numbers inside the bounds as an array, for any scores.
     if (
         not adapter.takes_tables
-        and options.fixed is options.starts is None
+        and options.fixed is options.starts is options.rules is None
         and feedback != "labels"
     ):
         try:
@@ -104,7 +109,7 @@ def _from_table(frame: Any, options: AttackOptions) -> Iterator[Inputs]:
     """The model gets frames; or arrays, if it fails on a frame of numbers."""
     from zo_l2l_jax.inputs.tables.table import Table  # It imports pandas.
 
-    table = Table(frame, options.bounds, options.fixed, options.starts)
+    table = Table(frame, options.bounds, options.fixed, options.starts, options.rules)
     after = options.preprocess or (lambda batch: batch)
     decoders: list[Callable[[Any], Any]] = [lambda codes: after(table.decode(codes))]
     if table.is_numeric:

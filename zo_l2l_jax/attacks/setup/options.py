@@ -32,6 +32,7 @@ class AttackOptions:
     feedback: str | None
     starts: Any
     fixed: Any
+    rules: Any
     stop_at: float | None
     distortion_weight: float
     preprocess: Callable[[Any], Any] | None

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pandas.api import types
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.inputs.tables.domain import MISSING
+from zo_l2l_jax.inputs.tables.rules import Rule
 
 _MOST_CATEGORIES = 64  # A cell changes only to one of the most frequent.
 _MOST_STEPS = 2**24  # float32 tells no more places in [0, 1] apart.
@@ -39,7 +41,7 @@ class Numbers:
         places = (offsets / (self.high - self.low)).clip(0, 1)
         return np.where(np.isfinite(offsets), places, MISSING).astype(np.float32)[:, None]
 
-    def decode(self, codes: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def decode(self, codes: np.ndarray, own: np.ndarray, cells: Any) -> np.ndarray:
         values = self.low + codes[:, 0].astype(float) * (self.high - self.low)
         return (values.round() if self.is_whole else values).clip(self.low, self.high)
 
@@ -50,12 +52,44 @@ class Numbers:
 class Integers(Numbers):
     """Counts in Python's integers, since floats would round those beyond 2**53."""
 
-    def decode(self, codes: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def decode(self, codes: np.ndarray, own: np.ndarray, cells: Any) -> np.ndarray:
         span = self.high - self.low
         return _objects(self.low + min(round(code * span), span) for code in codes[:, 0].tolist())
 
     def _offsets(self, cells: pd.Series) -> np.ndarray:
         return np.array([np.nan if pd.isna(c) else c - self.low for c in cells.tolist()], float)
+
+
+@dataclasses.dataclass
+class Stepped:
+    """Numbers that move from their own value by multiples of `step`.
+
+    It counts in fractions, so that 0.1 and two steps of 0.1 give 0.3, as they would in a file.
+    """
+
+    numbers: Numbers
+    step: Fraction
+    width = 1
+
+    @property
+    def steps(self) -> float:
+        steps = float(Fraction(self.numbers.high - self.numbers.low) / self.step)
+        return steps if steps <= _MOST_STEPS else 0.0
+
+    def encode(self, cells: pd.Series) -> np.ndarray:
+        return self.numbers.encode(cells)
+
+    def decode(self, codes: np.ndarray, own: np.ndarray, cells: Any) -> np.ndarray:
+        number = getattr(cells.dtype, "numpy_dtype", cells.dtype).type
+        low, high = (_as_written(number(end)) for end in (self.numbers.low, self.numbers.high))
+        counts = (codes.astype(float) - own)[:, 0] * float((high - low) / self.step)
+
+        def moved(cell: Any, count: float) -> Any:
+            old = _as_written(number(cell))
+            room = max(high - old if count > 0 else old - low, 0) // self.step
+            return number(old + self.step * max(-room, min(round(count), room)))
+
+        return _objects(map(moved, cells, counts.tolist()))
 
 
 @dataclasses.dataclass
@@ -75,8 +109,11 @@ class Categories:
         codes = positions[:, None] == np.arange(self.width)
         return np.where(cells.isna().to_numpy()[:, None], MISSING, codes).astype(np.float32)
 
-    def decode(self, codes: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def decode(self, codes: np.ndarray, own: np.ndarray, cells: Any) -> np.ndarray:
         return self.names[(codes - own).argmax(axis=1)]
+
+
+Kind = Numbers | Stepped | Categories
 
 
 def describe(cells: pd.Series, others: list[pd.Series], bounds: Any) -> Numbers | Categories | None:
@@ -96,6 +133,40 @@ def describe(cells: pd.Series, others: list[pd.Series], bounds: Any) -> Numbers 
         return None
     names = _by_frequency(dtype, seen) if bounds is None else _listed(cells, bounds)
     return Categories(_objects(names[:_MOST_CATEGORIES])) if len(names) > 1 else None
+
+
+def under_rule(kind: Numbers | Categories, cells: pd.Series, rule: Rule) -> Kind:
+    """The kind of a column that has this rule."""
+    if isinstance(kind, Categories):
+        if rule.step is not None:
+            raise InputError(f"{cells.name!r} holds categories, so it has no step. Leave that out.")
+        if rule.direction is None:
+            return kind
+        if not getattr(cells.dtype, "ordered", False):
+            raise InputError(
+                f"The categories of {cells.name!r} have no order, and so no direction. Leave that "
+                "out, or give the column as numbers or as an ordered Categorical."
+            )
+        return Categories(_objects(sorted(kind.names, key=cells.cat.categories.get_loc)))
+    if rule.step is None:
+        return kind
+    step, span = _as_written(rule.step), kind.high - kind.low
+    if not types.is_float_dtype(cells.dtype) and step.denominator > 1:
+        raise InputError(
+            f"The column {cells.name!r} has the dtype {cells.dtype}, which cannot hold steps of "
+            f"{rule.step}. Give a whole step, or the column as floats."
+        )
+    if step > (1 + _SLACK) * span:
+        raise InputError(
+            f"The step of {cells.name!r} is {rule.step}, but its whole range is {span:g}. Give a "
+            "smaller step or a wider range, or name the column as fixed."
+        )
+    return kind if types.is_bool_dtype(cells.dtype) else Stepped(kind, step)
+
+
+def _as_written(number: Any) -> Fraction:
+    """The shortest decimal that stands for this number: a hundredth for the float 0.01."""
+    return Fraction(str(number))
 
 
 def _lists_codes(bounds: Any, dtype: Any, seen: list[Any]) -> bool:
