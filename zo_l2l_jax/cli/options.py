@@ -24,6 +24,7 @@ _FLAGS_FOR_ARGUMENTS = {
     "Set bounds= to a larger table, such as the training data, or to {column: (low, high)}": (
         "Give more rows, since they show each column's range"
     ),
+    "or the column as floats": "or write the column's numbers with decimals",
     "labels= or targets=": "--labels or --target",
     "single_score='logit'": "--single_score=logit",
 }

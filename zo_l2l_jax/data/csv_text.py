@@ -25,9 +25,9 @@ class Row(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, what: str = "list") -> str:
     """Decodes UTF-8, UTF-16, UTF-32 or else Windows-1252."""
-    data = read_bytes(path, "list")
+    data = read_bytes(path, what)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook; save it as CSV UTF-8.")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

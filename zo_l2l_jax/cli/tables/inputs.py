@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
+from zo_l2l_jax.cli.tables.rules import RulesFile, read_rules_file
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data.csv_text import fold
 from zo_l2l_jax.data.onnx_strings import holds_string
@@ -30,12 +31,14 @@ class Inputs(NamedTuple):
     labels: list[Any] | None
     fixed: list[str]
     notes: list[str]
+    rules: RulesFile
 
 
 def load_inputs(config: ConfigDict, model: OnnxModel) -> Inputs:
     try:
         import pandas as pd
 
+        from zo_l2l_jax.inputs.tables.table import Table
         from zo_l2l_jax.inputs.tables.totals import find_total
     except ImportError:
         raise InputError("Tables need pandas: pip install 'zo-l2l-jax[tables]'.") from None
@@ -61,11 +64,19 @@ def load_inputs(config: ConfigDict, model: OnnxModel) -> Inputs:
         f"{len(frame)} row(s). The model gets the columns {', '.join(is_text)}.",
         f"Labels: {source} (--labels).",
     ]
-    if counts := [name for name in frame.select_dtypes("integer") if name not in fixed]:
+    fixed, rules = [name for name in fixed if name in is_text], RulesFile({}, [])
+    if config.rules:
+        rules = read_rules_file(Path(config.rules), text)
+        # A broken row is to end the run now, and not when its group's turn comes.
+        lines = [f"in line {row.line}" for row in text.rows]
+        Table(frame.set_axis(lines), None, fixed, None, rules.rules)
+        notes.append(f"Rules (--rules) for: {', '.join(rules.rules)}.")
+    settled = [*fixed, *(c for n, rule in rules.rules.items() for c in rule.get("one_hot", [n]))]
+    if counts := [name for name in frame.select_dtypes("integer") if name not in settled]:
         notes.append(f"Counts, not codes (--categorical): {', '.join(counts)}.")
     spellings = {n: (text.verbatim if is_text[n] else text.with_decimal_points)(n) for n in is_text}
     labels = _labels(text, label_column, model) if label_column else None
-    return Inputs(text, frame, spellings, labels, [n for n in fixed if n in is_text], notes)
+    return Inputs(text, frame, spellings, labels, fixed, notes, rules)
 
 
 def _columns(names: list[str], text: TextTable, model: OnnxModel) -> dict[str, bool]:

@@ -39,7 +39,7 @@ class TableSource(Source):
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for path in (*self._model.files, self.path):
+        for path in (*self._model.files, self.path, *self.inputs.rules.files):
             digest.update(hashlib.sha256(path.read_bytes()).digest())
         # Release 0.2.0 had no such flag, and stripped all text, so its verdicts differ.
         texts = [text for each in self._spelled.values() for text in each if isinstance(text, str)]
@@ -58,6 +58,7 @@ class TableSource(Source):
             "targets": str(target) if is_text else target,
             "starts": inputs.frame,
             "fixed": inputs.fixed,
+            "rules": inputs.rules.rules,
         }
 
     def save(self, record: Record, result: zo.AttackResult, i: int, workdir: Workdir) -> Record:

@@ -120,7 +120,7 @@ class Table:
         return frame
 
     def _moves(self, codes: np.ndarray, rows: np.ndarray) -> Iterator[tuple[Any, Any, np.ndarray]]:
-        """For each column in which `codes` differ from these rows: its name, where, and the values."""
+        """For each column in which `codes` differ from `rows`: its name, where, and the values."""
         start, own, codes = 0, self.codes[rows] / self._tops, codes / self._tops
         for name, (cells, kind, rule) in self._features.items():
             part = slice(start, start := start + kind.width)
@@ -193,8 +193,8 @@ class Table:
         for argument, names in (("fixed", fixed), ("bounds", ranges)):
             if clashes := [name for name in names if name in led]:
                 raise InputError(
-                    f"{argument} names {clashes[0]!r}, which {led[clashes[0]]} and so follows other "
-                    f"columns. Leave it out of {argument}."
+                    f"{argument} names {clashes[0]!r}, which {led[clashes[0]]} and so follows "
+                    f"other columns. Leave it out of {argument}."
                 )
         return [name for name in (*self._cells, *groups) if name not in fixed and name not in led]
 
