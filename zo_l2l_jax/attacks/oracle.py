@@ -18,9 +18,14 @@ class Oracle:
         self.model, self.max_queries, self.idle_rows = model, max_queries, 0
         self.queries, self.surrogate_passes = np.zeros((2, num_inputs), int)
         self.single_cost = model.cost(1)
+        self._earlier = np.zeros(num_inputs, int)  # The queries that came out of earlier budgets.
 
     def left(self, position: int) -> int:
-        return self.max_queries - int(self.queries[position])
+        return self.max_queries - int(self.queries[position] - self._earlier[position])
+
+    def renew(self, position: int, spent: int) -> None:
+        """Gives an input a new budget, of which `spent` queries count as made."""
+        self._earlier[position] = self.queries[position] - spent
 
     def ask(self, position: int, batch: np.ndarray) -> np.ndarray:
         (answers,) = self.ask_together({position: batch}, self.model.cost(len(batch)))

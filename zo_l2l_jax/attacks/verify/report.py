@@ -47,8 +47,9 @@ class Report:
     def collecting(self, progress: bool = False) -> Iterator[None]:
         """Gives any exception that passes through the result so far."""
         count, noun = len(self._status), self._inputs.noun
+        initial = int(np.sum(self._status != "unfinished"))
         try:
-            with tqdm(total=count, unit=noun, disable=not progress) as self._bar:
+            with tqdm(total=count, initial=initial, unit=noun, disable=not progress) as self._bar:
                 yield
         except BaseException as error:
             vars(error)["attack_result"] = self.result()
@@ -83,6 +84,11 @@ class Report:
         if reason:  # It explains the failure better than sorted scores would.
             self._sorted_odds[i] = 0
         self._finish(i, "inconclusive" if reason else "failure")
+
+    def reopen(self) -> None:
+        """Makes the inputs that were not fooled unfinished again, for a wider radius."""
+        is_open = np.isin(self._status, ["failure", "inconclusive"])
+        self._status[is_open], self._reasons[is_open] = "unfinished", ""
 
     def result(self) -> AttackResult:
         inputs, oracle, options = self._inputs, self._oracle, self._options
