@@ -21,6 +21,7 @@ from .runtime.launch import launch
 from .runtime.training import run_training
 
 _MICRO_BATCH_SIZE = 16
+_UNDEFENDED = ConfigDict({"radius": 0.0, "attack_steps": 0, "ramp_share": 1.0})
 
 
 def main(config: ConfigDict, workdir: Workdir) -> None:
@@ -40,7 +41,12 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
         len(batches), config.learning_rate, pct_start=0.1, pct_final=0.99, div_factor=50
     )
     optimizer = training.muon(schedule, config.weight_decay)
-    update = jax.jit(training.make_update(model, optimizer, config.max_shift, config.flip))
+    defense = config.get("defense", _UNDEFENDED)
+    require_positive(defense, "ramp_share")
+    radii = defense.radius * np.minimum(1, np.linspace(0, 1 / defense.ramp_share, len(batches)))
+    update = jax.jit(
+        training.make_update(model, optimizer, config.max_shift, config.flip, defense.attack_steps)
+    )
     init_key, key = jax.random.split(jax.random.key(config.seed))
     variables = jax.jit(model.init)(init_key, train.images[:1] / np.float32(255))
     if path := config.get("init"):
@@ -52,7 +58,7 @@ def main(config: ConfigDict, workdir: Workdir) -> None:
     def advance(state: training.TrainingState, step: int) -> tuple[Any, dict[str, Any]]:
         chosen = batches[step]
         batch = (jax.random.fold_in(key, step), train.images[chosen], train.labels[chosen])
-        state, loss = update(state, batch)
+        state, loss = update(state, batch, np.float32(radii[step]))
         return state, {"loss": loss}
 
     start = training.TrainingState(variables, jax.jit(optimizer.init)(variables["params"]))

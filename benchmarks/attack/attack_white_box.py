@@ -1,12 +1,50 @@
-"""The white-box reference of the attack benchmarks, which sees the victim's gradients."""
+"""The white-box references of the attack benchmarks, which see the victim's gradients."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from zo_l2l_jax.core.norms import NORMS, TINY
 from zo_l2l_jax.core.threat import Threat
+
+
+class _Fooled(Exception):
+    """Carries the image that fooled the model."""
+
+
+def apgd(
+    network: Any, images: np.ndarray, labels: np.ndarray, norm: str, epsilon: float, seed: int
+) -> np.ndarray:
+    """The adversarial images of AutoAttack's APGD-CE and targeted APGD-DLR, else the clean ones.
+
+    Both take 100 steps, and the second does so towards each of the nine nearest classes.
+    `network` is a PyTorch module that takes NCHW batches; `images` and the result are NHWC.
+    """
+    import torch
+    from pyautoattack.autopgd_base import APGDAttack, APGDAttack_targeted
+
+    clean = torch.tensor(images).permute(0, 3, 1, 2).contiguous()
+    classes = torch.tensor(labels).long()
+
+    def predict(batch: torch.Tensor) -> torch.Tensor:
+        logits = network(batch)
+        # APGD takes all its steps even after a success. One image's verdict is known by then.
+        if len(images) == 1 and logits.argmax() != classes[0]:
+            raise _Fooled(batch.detach())
+        return logits
+
+    found = clean.clone()
+    try:
+        for attack in (APGDAttack, APGDAttack_targeted):
+            if (left := predict(found).argmax(dim=1) == classes).any():
+                search = attack(predict, norm=norm.capitalize(), eps=epsilon, seed=seed)
+                found[left] = search.perturb(clean[left], classes[left]).detach()
+    except _Fooled as fooled:
+        [found] = fooled.args
+    return found.permute(0, 2, 3, 1).numpy()
 
 
 def fast_minimum_norm(

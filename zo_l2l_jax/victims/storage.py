@@ -26,7 +26,14 @@ def save_victim(
 
 
 def load_victim(name_or_path: PathLike, *, dtype: DTypeLike = np.float32) -> Victim:
-    """Loads "mnist", "mnist_cheng", "cifar10", a saved victim, or the authors' as safetensors."""
+    """Loads a classifier to attack.
+
+    Args:
+      name_or_path: "mnist", "mnist_cheng" or "cifar10"; the adversarially trained "mnist_defended"
+        or "cifar10_defended", or either with "_validation" added; a saved victim; or the paper's
+        authors' as safetensors.
+      dtype: of its weights.
+    """
     weights = load_weights(catalog.locate(name_or_path, catalog.VICTIMS))
     if weights.kind is None and np.shape(weights.params.get("fc1.weight", ())) == (500, 800):
         weights = _from_authors_layout(weights.params)
