@@ -1,6 +1,6 @@
 """`attack`: its arguments, and what it does with them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from zo_l2l_jax.attacks.pipeline import run_stages
 from zo_l2l_jax.attacks.result import AttackResult
 from zo_l2l_jax.attacks.setup.arrays import as_array, unpack_dataset
+from zo_l2l_jax.attacks.setup.gradients import with_surrogate
 from zo_l2l_jax.attacks.setup.options import AttackOptions
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.optimizer import Optimizer
@@ -30,7 +31,7 @@ def attack(
     seed: int = 0,
     targets: Any = None,
     norm: str | None = None,
-    epsilon: float | None = None,
+    epsilon: float | Sequence[float] | None = None,
     surrogate: Any = None,
     feedback: str | None = None,
     starts: Any = None,
@@ -63,7 +64,8 @@ def attack(
         Or a PyTorch `Dataset` or `DataLoader`, which may bring its labels, or a DataFrame.
       labels: class indices or one-hot rows, or classes as the model names them. By default its
         own predictions.
-      max_queries: the most rows that the model is given for each image, checks included.
+      max_queries: the most rows that the model is given for each image and radius, checks
+        included.
       optimizer: by default `pretrained("fixed_radius")` with an `epsilon`, else "min_distortion";
         by labels, "boundary_walk" or "tabular". A minimizer is given the paper's loss,
         `max(margin, 0) + distortion_weight * distortion`.
@@ -75,9 +77,11 @@ def attack(
       norm: "l1", "l2" or "linf"; by default the optimizer's own, else "l2" by labels and "l1"
         by scores. Distortion is this norm of the change, as a share of the bounds' range.
       epsilon: the most distortion that counts as a success, which then ends the image's search.
-        By default the optimizer's own; without any, the least distortion is sought.
+        By default the optimizer's own; without any, the least distortion is sought. Several
+        radii give `AttackResult.curve`: each is searched, from the smallest, until one succeeds.
       surrogate: a model of your own whose gradients propose queries within `epsilon`: a JAX
         function or a PyTorch module that takes the same batches as floats, or a hub model's name.
+        "self" takes the gradients of `predict` itself, which makes the attack a white-box one.
       feedback: "scores" or "labels": what the search uses. By default scores, while there are any
         and they tell something; for a table, labels. Scores that contradict the model's own
         decision always give way to labels.
@@ -126,8 +130,10 @@ def attack(
                 "in Python. Inside your own JAX code, drive an attacker such as "
                 "zo.pretrained('fixed_radius') with its ask and tell."
             )
-        options = AttackOptions(*(arguments[field.name] for field in fields(AttackOptions)))
+        names = arguments.keys() & {field.name for field in fields(AttackOptions)}
+        options = AttackOptions(**{name: arguments[name] for name in names})
         images, labels = unpack_dataset(images, labels)
         labels = None if labels is None else as_array(labels, "labels")
         targets = None if targets is None else as_array(targets, "targets")
-        return run_stages(adapt(predict, output), images, labels, targets, options)
+        model = adapt(predict, output)
+        return run_stages(model, images, labels, targets, with_surrogate(options, predict, model))

@@ -5,19 +5,23 @@ fail their check is searched once more. Stages hand on records that never change
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from zo_l2l_jax.attacks.curve import Curve
 from zo_l2l_jax.attacks.oracle import Oracle
 from zo_l2l_jax.attacks.result import AttackResult
+from zo_l2l_jax.attacks.robustness import grounds
 from zo_l2l_jax.attacks.search.planning import Search
 from zo_l2l_jax.attacks.search.problem import Outcome, Task
 from zo_l2l_jax.attacks.search.starts import Starts
 from zo_l2l_jax.attacks.setup.goal import Goal
+from zo_l2l_jax.attacks.setup.gradients import check_own_gradients
 from zo_l2l_jax.attacks.setup.inputs import Inputs, encodings
-from zo_l2l_jax.attacks.setup.options import AttackOptions
+from zo_l2l_jax.attacks.setup.options import KINDS_OF_FEEDBACK, AttackOptions
 from zo_l2l_jax.attacks.setup.probing import Probe
 from zo_l2l_jax.attacks.setup.screening import class_codes, screen
 from zo_l2l_jax.attacks.verify.confirmation import CHECKS, REPEATS
@@ -34,30 +38,51 @@ def run_stages(
     """`labels` and `targets` are arrays or None."""
     inputs, oracle, first_answer, feedback = _set_up(adapter, images, labels, targets, options)
     model, targeted = oracle.model, targets is not None
-    goal = Goal.of(
-        options, options.norm_for(feedback), inputs.domain, model.reader.format, targeted
-    )
+    if options.has_own_gradients:
+        check_own_gradients(adapter, inputs)
+    norm, rounds = options.norm_for(feedback), options.for_each_radius()
+    goals = [Goal.of(each, norm, inputs.domain, model.reader.format, targeted) for each in rounds]
     labels = class_codes(labels, "labels", inputs, model)
     targets = class_codes(targets, "targets", inputs, model)
     report = Report(inputs, oracle, options, feedback, labels)
+    curve = Curve([each.radius for each in rounds], report, oracle)
 
     def screened() -> Iterator[Task]:
         for i, classes in enumerate(zip(labels, targets, strict=True)):
             sample = screen(inputs, oracle, i, None if i else first_answer, *classes)
             report.add_sample(sample)
             if sample.status == "unfinished":
-                yield Task(sample)
+                yield curve.first_task(sample)
 
-    def search_by(feedback: str) -> Search:
-        starts = Starts.find(inputs, report.classes, targeted) if feedback == "labels" else None
+    @functools.cache  # Successes within one radius must not change the starts of the next.
+    def find_starts() -> Starts | None:
+        return Starts.find(inputs, report.classes, targeted)
+
+    def search_by(feedback: str, i: int) -> Search:
+        starts = find_starts() if feedback == "labels" else None
         reserves = CHECKS[feedback].reserve(oracle), 2 * REPEATS * oracle.single_cost
-        return Search(feedback, inputs, oracle, goal, options, *reserves, starts)
+        return Search(feedback, inputs, oracle, goals[i], rounds[i], *reserves, starts)
 
-    with report.collecting(options.progress):
-        if for_labels := _search_and_verify(search_by(feedback), screened(), report):
-            _search_and_verify(search_by("labels"), for_labels, report)
-    report.warn(result := report.result())
+    try:
+        for i in range(len(goals)):
+            tasks = curve.widen() if i else screened()
+            with report.collecting(options.progress):
+                if for_labels := _search_and_verify(search_by(feedback, i), tasks, report):
+                    _search_and_verify(search_by("labels", i), for_labels, report)
+    except BaseException as error:
+        vars(error)["attack_result"] = _with_grounds(curve.result(), inputs, options)
+        raise
+    report.warn(result := _with_grounds(curve.result(), inputs, options))
     return result
+
+
+def _with_grounds(result: AttackResult, inputs: Inputs, options: AttackOptions) -> AttackResult:
+    """Names the attackers and the gradients that were used, which may be fewer than were given."""
+    used = KINDS_OF_FEEDBACK if result.feedback == "both" else [result.feedback]
+    attacker = ", ".join(options.attacker_for(each, inputs.noun == "row") for each in used)
+    passes = 0 if result.surrogate_passes is None else result.surrogate_passes.sum()
+    rests_on = grounds(passes, options.has_own_gradients)
+    return dataclasses.replace(result, attacker=attacker, rests_on=rests_on)
 
 
 def _set_up(

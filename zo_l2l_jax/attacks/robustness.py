@@ -43,3 +43,9 @@ class Robustness:
         robust = ["is_target"] if self.epsilon is None else ["is_target", "failure"]
         is_broken = np.isin(self.status, ["success", "misclassified"])
         return int(np.isin(self.status, robust).sum()), int((~is_broken).sum())
+
+
+def grounds(surrogate_passes: int, are_own: bool) -> str:
+    """`AttackResult.rests_on`, after so many gradients, which `are_own` or a surrogate's."""
+    whose = "the model's own" if are_own else "a surrogate's"
+    return f"queries and {whose} gradients" if surrogate_passes else "queries"

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,20 @@ from zo_l2l_jax.core.optimizer import Optimizer, check_pairing
 from zo_l2l_jax.pretrained.loader import pretrained
 
 KINDS_OF_FEEDBACK = ("scores", "labels")
+CUSTOM = "custom"  # What a result calls an optimizer that the user gave.
 _shipped = functools.cache(pretrained)
 
 
 @dataclasses.dataclass(frozen=True)
 class AttackOptions:
-    """See `attack`."""
+    """See `attack`. `has_own_gradients` says whether the surrogate is the model itself."""
 
     max_queries: int
     optimizer: Optimizer | None
     bounds: Any
     seed: int
     norm: str | None
-    epsilon: float | None
+    epsilon: Any
     surrogate: Any
     feedback: str | None
     starts: Any
@@ -43,6 +44,7 @@ class AttackOptions:
     chunk_size: int | None
     first_index: int
     progress: bool
+    has_own_gradients: bool = False
 
     def __post_init__(self) -> None:
         if self.feedback not in (None, *KINDS_OF_FEEDBACK):
@@ -67,10 +69,24 @@ class AttackOptions:
         self.norm_for("scores")
 
     @property
+    def radii(self) -> list[Any]:
+        """Those in `epsilon`, or else the one that the optimizer was made with, if any."""
+        given = self.epsilon
+        if given is None and self.optimizer is not None:
+            given = self.optimizer.options.epsilon
+        if isinstance(given, Sequence) or getattr(given, "ndim", 0) == 1:
+            return list(given)
+        return [] if given is None else [given]
+
+    @property
     def radius(self) -> float | None:
-        """`epsilon`, or else the one that the optimizer was made with."""
-        is_own = self.epsilon is None and self.optimizer is not None
-        return self.optimizer.options.epsilon if is_own else self.epsilon  # type: ignore[union-attr]
+        """The largest of them."""
+        return max(self.radii, default=None)
+
+    def for_each_radius(self) -> list["AttackOptions"]:
+        """The options of an attack within each radius alone, from the smallest."""
+        distinct = sorted({float(radius): radius for radius in self.radii}.values())
+        return [dataclasses.replace(self, epsilon=radius) for radius in distinct] or [self]
 
     @property
     def required_feedback(self) -> str | None:
@@ -90,12 +106,17 @@ class AttackOptions:
             )
         return norm
 
-    def optimizer_for(self, feedback: str, are_rows: bool = False) -> Optimizer:
+    def attacker_for(self, feedback: str, are_rows: bool = False) -> str:
+        """Its name in `pretrained`, or `CUSTOM`."""
         if self.optimizer is not None and feedback == self.required_feedback:
-            return self.optimizer
+            return CUSTOM
         if feedback == "labels":
-            return _shipped("tabular" if are_rows else "boundary_walk")
-        return _shipped("min_distortion" if self.radius is None else "fixed_radius")
+            return "tabular" if are_rows else "boundary_walk"
+        return "min_distortion" if self.radius is None else "fixed_radius"
+
+    def optimizer_for(self, feedback: str, are_rows: bool = False) -> Optimizer:
+        name = self.attacker_for(feedback, are_rows)
+        return self.optimizer if self.optimizer and name == CUSTOM else _shipped(name)
 
     def _check_numbers(self) -> None:
         for name in ("max_queries", "batch_size", "chunk_size", "first_index"):
@@ -106,10 +127,17 @@ class AttackOptions:
         is_whole = "int" in str(getattr(self.seed, "dtype", "")) or isinstance(self.seed, int)
         if not is_whole or np.ndim(self.seed):
             raise InputError(f"seed is a {type(self.seed).__name__}. Give a whole number.")
-        is_number = isinstance(self.radius, numbers.Real) or getattr(self.radius, "ndim", 1) == 0
-        if self.radius is not None and not (is_number and 0 < self.radius < math.inf):
-            raise InputError(f"epsilon is {self.radius!r}. Give a number above 0, such as 4 / 255.")
+        if not all(map(_is_radius, self.radii)) or not (self.radii or self.epsilon is None):
+            raise InputError(
+                f"epsilon is {self.radius if self.epsilon is None else self.epsilon!r}. Give a "
+                "number above 0, such as 4 / 255, or a list of them."
+            )
         if self.stop_at is not None and not self.stop_at >= 0:
             raise InputError(f"stop_at is {self.stop_at!r}. Give a distortion of 0 or more.")
         if not 0 <= self.distortion_weight < math.inf:
             raise InputError(f"distortion_weight is {self.distortion_weight!r}. Give 0 or more.")
+
+
+def _is_radius(value: Any) -> bool:
+    is_number = isinstance(value, numbers.Real) or getattr(value, "ndim", 1) == 0
+    return is_number and 0 < value < math.inf
