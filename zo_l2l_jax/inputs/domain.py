@@ -100,7 +100,7 @@ class Domain:
         return points
 
     def restrict_to_ball(self, points: Array, clean: Array, threat: Threat) -> Array:
-        """`restrict`, for a search whose queries are to lie within the threat's radius."""
+        """`restrict`, but where rules would round a point out of the threat's ball, inwards."""
         return self.restrict(points, clean)
 
     def limits(self, clean: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -98,11 +98,7 @@ class AttackJob(Job):
             # The optimizer knows only an even grid. Any other must not take it out of the ball.
             is_inside = self.goal.distortions(queries, clean)[:, None, None, None] < jnp.inf
             queries = jnp.where(is_inside, queries, self.domain.snap_towards(points, clean))
-        if self.given.needs.radius:
-            return Batch(
-                self.domain.restrict_to_ball(queries, clean, self.goal.threat), points, gain
-            )
-        return Batch(self.domain.restrict(queries, clean), points, gain)
+        return Batch(self.domain.restrict_to_ball(queries, clean, self.goal.threat), points, gain)
 
     def answer(self, run: Run, batch: Batch) -> jax.Array:
         return self.model(self.domain.from_unit(batch.queries, self.problem.image))

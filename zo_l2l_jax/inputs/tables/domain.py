@@ -1,7 +1,6 @@
 """The valid rows of an encoded table. A row's last value says which row it is, and never moves."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,8 @@ from zo_l2l_jax.inputs.domain import Array, Domain
 
 MISSING = np.float32(2.0**-40)  # Stands for an empty cell, which no query may fill.
 _ROUNDING = 2e-7
+# Of a row's change to its numbers, to make room for a switch of category within a radius.
+_SHARES_KEPT = np.float32([1, 0.75, 0.5, 0.25, 0])
 
 
 @jax.tree_util.register_dataclass
@@ -89,20 +90,39 @@ class RuledDomain(TableDomain):
         return low.reshape(clean.shape), high.reshape(clean.shape)
 
     def restrict(self, points: Array, clean: Array) -> Array:
-        return self._on_grid(points, clean, jnp.round)
+        """Also keeps each value within its limits, and a whole number of strides from its own."""
+        own, (low, high) = clean.reshape(1, -1), self.limits(clean)
+        low, high = low.reshape(own.shape), high.reshape(own.shape)
+        change = super().restrict(points, clean).reshape(len(points), -1) - own
+        room = self._whole(jnp.where(change > 0, high - own, own - low))
+        size = jnp.minimum(self._whole(abs(change) + self.strides[None] / 2), room)
+        return jnp.clip(own + jnp.sign(change) * size, low, high).reshape(points.shape)
 
     def restrict_to_ball(self, points: Array, clean: Array, threat: Threat) -> Array:
-        return self.restrict(points, clean)
+        """Where the nearest row lies too far out, its numbers give way, and then its categories."""
+        nearest = self.restrict(points, clean)
+        if threat.radius is None:
+            return nearest
+        own, measure = clean.reshape(1, -1), jax.vmap(threat.norm.measure)
 
-    def _on_grid(self, points: Array, clean: Array, to_whole: Callable[[Array], Array]) -> Array:
-        own, (low, high) = clean.ravel(), self.limits(clean.ravel())
-        change = super().restrict(points, clean).reshape(len(points), -1) - own[None]
-        room = jnp.where(change > 0, (high - own)[None], (own - low)[None])
-        stride = jnp.where(self.strides > 0, self.strides, 1)[None]
-        count = jnp.minimum(to_whole(abs(change) / stride), jnp.floor((room + _ROUNDING) / stride))
-        size = jnp.where(self.strides[None] > 0, count * stride, abs(change))
-        moved = jnp.clip(own[None] + jnp.sign(change) * size, low[None], high[None])
-        return moved.reshape(points.shape)
+        def fit(point: jax.Array, rounded: jax.Array) -> jax.Array:
+            asked, taken = point.reshape(own.shape) - own, rounded.reshape(own.shape) - own
+            inner = jnp.minimum(abs(asked), abs(taken))
+            shrunk = self._whole(_SHARES_KEPT[:, None] * inner)
+            switched = jnp.where(self.groups[None] < 0, shrunk, abs(taken))
+            sizes = jnp.concatenate([abs(taken), switched, shrunk[:1]])
+            fits = measure(sizes) <= jnp.maximum(threat.radius, measure(asked)) + _ROUNDING / 2
+            first = fits.at[-1].set(True).argmax()
+            fitted = (own[0] + jnp.sign(taken[0]) * sizes[first]).reshape(point.shape)
+            return jnp.where(first == 0, rounded, fitted)
+
+        return jax.vmap(fit)(points, nearest)
+
+    def _whole(self, sizes: Array) -> Array:
+        """Rounds a batch of distances down to whole strides."""
+        strides = self.strides[None]
+        count = jnp.floor((sizes + _ROUNDING / 2) / jnp.where(strides > 0, strides, 1))
+        return jnp.where(strides > 0, count * strides, sizes)
 
     def _is_free(self, row: Array) -> Array:
         """An ordered column's categories are in order, and those on the wrong side are barred."""
