@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from zo_l2l_jax.cli import options
 from zo_l2l_jax.cli.attack import main
 from zo_l2l_jax.cli.images.inputs import load_inputs
-from zo_l2l_jax.models.kinds import adapt
+from zo_l2l_jax.cli.model import load_model
 
 
 def parse(*arguments):
@@ -27,4 +27,4 @@ def attack(*arguments, workdir="out", **how):
 
 def inputs_for(*arguments):
     config = options.with_numbers(parse(*arguments))
-    return load_inputs(config, adapt(config.model))
+    return load_inputs(config, load_model(config.model))

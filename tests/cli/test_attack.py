@@ -47,6 +47,7 @@ def test_saved_pngs_fool_the_model_and_the_table_is_true(monkeypatch):
 
 
 def test_interrupted_run_resumes_and_a_finished_one_is_kept(monkeypatch):
+    monkeypatch.setattr("zo_l2l_jax.cli.report.files._now", lambda: "2026-01-02T03:04:05+00:00")
     expected = attack(workdir="whole")
     monkeypatch.setattr(source, "_GROUP_SIZE", 2)
     starts, real = [], zo.attack

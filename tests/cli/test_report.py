@@ -11,14 +11,17 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import zo_l2l_jax as zo
 from tests.cli.running import parse
 from zo_l2l_jax.cli import options
 from zo_l2l_jax.cli.images import source as images
 from zo_l2l_jax.cli.images.inputs import Inputs
+from zo_l2l_jax.cli.model import Identity
 from zo_l2l_jax.cli.records import Record
 from zo_l2l_jax.cli.report import charts
 from zo_l2l_jax.cli.report.files import write_report
 from zo_l2l_jax.cli.report.page import render_page
+from zo_l2l_jax.cli.report.summary import summarize
 from zo_l2l_jax.core.files import write_atomically
 from zo_l2l_jax.runtime.workdir import Workdir
 
@@ -60,7 +63,13 @@ def source_of(inputs, count, config=CONFIG):
 
 def render(records, inputs, folder):
     source = source_of(inputs, len(records))
-    return render_page(dict(enumerate(records)), source, [NAME], CONFIG, folder)
+    results = {
+        "summary": summarize(records, len(records), CONFIG),
+        "warnings": [NAME],
+        "models": {"model": Identity(NAME, {NAME: "0" * 64}, True)._asdict()},
+        "date": "2026-01-02T03:04:05+00:00",
+    }
+    return render_page(dict(enumerate(records)), source, results, CONFIG, folder)
 
 
 def test_page_holds_the_pictures_and_names_stay_text(tmp_path, inputs):
@@ -100,7 +109,7 @@ def test_memory_does_not_grow_with_the_pictures(tmp_path, inputs):
 
 def report(records, count, inputs, folder, config=CONFIG):
     source = source_of(inputs, count, config)
-    write_report(dict(enumerate(records)), source, [], config, Workdir(folder, "p", config))
+    write_report(dict(enumerate(records)), source, {}, [], config, Workdir(folder, "p", config))
     return " ".join(filter(None, Page([(folder / "report.html").read_bytes()]).texts))
 
 
@@ -129,3 +138,25 @@ def test_without_a_radius_there_is_no_robust_accuracy(tmp_path, inputs, capsys):
     assert "Robust accuracy:" not in capsys.readouterr().out
     assert "It needs a radius" in page and "Robust accuracy against" not in page
     assert stored(tmp_path)["robust_accuracy"] is None
+
+
+def test_a_page_of_many_images_lists_all_and_pictures_few_of_each_verdict(tmp_path, inputs):
+    unsafe = FOOLED._replace(name="last", adversarial_file="javascript:a #?.png")
+    page = Page(render([*[FOOLED] * 997, unsafe, *OTHERS[:2]], inputs, tmp_path))
+    cards = [each["class"].split()[0] for tag, each in page.tags if tag == "article"]
+    assert cards == ["success"] * 38 + ["failure", "misclassified"]
+    links = [each["href"] for tag, each in page.tags if tag == "a"]
+    assert links == ["a.png"] * 997 + ["javascript%3Aa%20%23%3F.png"]
+    assert {"Fooled: 998", "Not fooled: 1"} <= set(page.texts)
+
+
+def test_masked_gradients_and_an_earlier_releases_attacker_are_reported(tmp_path, inputs, capsys):
+    config = options.with_numbers(parse("--norm=l2", "--epsilon=1", "--surrogate=m.onnx"))
+    new = FOOLED._replace(attacker="new", release=zo.__version__, gradients_are_masked=True)
+    with mock.patch.object(images, "load_surrogate"):
+        page = report([OTHERS[0], new._replace(surrogate_passes=3)], 2, inputs, tmp_path, config)
+    for text in (page, capsys.readouterr().out):
+        assert "and the model's own gradients" in text and "gradients are masked" in text
+        assert "Another release attacked 1 of 2" in text
+    assert "Attacker not recorded (an earlier release), new Versions zo_l2l_jax" in page
+    assert stored(tmp_path)["gradients_are_masked"] is True

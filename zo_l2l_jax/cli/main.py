@@ -5,7 +5,7 @@ import runpy
 import sys
 
 _PROGRAMS = {
-    "attack": "attack a hub model or an ONNX file (--model), or compare optimizers (--config)",
+    "attack": "attack a model of your own (--model), or compare optimizers (--config)",
     "figure": "make one figure of the paper",
     "reproduce": "make all of them",
     "tune": "tune the baselines",

@@ -40,7 +40,8 @@ def define_flags(values: flags.FlagValues) -> list[str]:
     integer, number = flags.DEFINE_integer, flags.DEFINE_float
     into: dict[str, Any] = {"flag_values": values}
     holders = [
-        text("model", None, "An ONNX file, or hf: and a hub model.", required=True, **into),
+        text("model", None, "An ONNX file, hf:NAME or py:MODULE:NAME.", required=True, **into),
+        text("revision", None, "Your name for the model's version, such as a service's.", **into),
         text("images", None, "A folder of pictures, or an .npz file.", **into),
         text("table", None, "A CSV file of rows, in place of --images.", **into),
         texts("fixed", None, "The table's columns that must not change.", **into),
@@ -66,10 +67,12 @@ def define_flags(values: flags.FlagValues) -> list[str]:
         choice("layout", None, ["NCHW", "NHWC"], "The model's, if its file omits it.", **into),
         integer("batch_size", None, "The model's only batch size, if its file omits it.", **into),
         texts("bounds", None, "low,high of an .npz's arrays, to pass them on unchanged.", **into),
-        integer("max_queries", 4200, "The budget of each image or row.", lower_bound=1, **into),
+        integer("max_queries", 4200, "For each input and radius.", lower_bound=1, **into),
         choice("norm", None, list(NORMS), "By default l1, or l2 for a search by labels.", **into),
-        text("epsilon", None, "The radius, such as 4/255. By default the least is sought.", **into),
-        text("surrogate", None, "hf: and a model whose gradients propose the queries.", **into),
+        text(
+            "epsilon", None, "Radii, such as 2/255,4/255. By default the least is sought.", **into
+        ),
+        text("surrogate", None, "self, or another model, whose gradients propose queries.", **into),
         integer("target", None, "The class to reach. By default any.", lower_bound=0, **into),
         number("stop_at", None, "End a search at this distortion.", lower_bound=0, **into),
         text("optimizer", None, "Another shipped optimizer's name, or a weights file.", **into),
@@ -98,20 +101,22 @@ def with_numbers(config: ConfigDict) -> ConfigDict:
         except ValueError:
             raise InputError(f"--{name} must be numbers with commas between them.") from None
     if config.epsilon is not None:
-        fields["epsilon"] = _read_epsilon(config.epsilon)
+        radii = tuple(map(_read_epsilon, config.epsilon.split(",")))
+        if len(set(radii)) < len(radii):
+            raise InputError(f"--epsilon is '{config.epsilon}'. Give each radius only once.")
+        fields["epsilon"] = radii if len(radii) > 1 else radii[0]
     return ConfigDict(fields)
+
+
+def typed_radii(config: ConfigDict) -> tuple[float, ...]:
+    """Those of --epsilon, in its order. One alone is stored as a number, as it always was."""
+    return (config.epsilon,) if isinstance(config.epsilon, float) else config.epsilon or ()
 
 
 def naming_flags(message: str) -> str:
     for argument, flag in _FLAGS_FOR_ARGUMENTS.items():
         message = message.replace(argument, flag)
     return _SAME_NAMES.sub(lambda match: f"--{match[1] or match[2]}", message)
-
-
-def threat_in_words(config: ConfigDict) -> str:
-    """Such as "L-infinity 4/255"; only the norm's name if there is no epsilon."""
-    name = norm_in_words(config.norm)
-    return name if config.epsilon is None else f"{name} {size_in_words(config.epsilon, config)}"
 
 
 def norm_in_words(norm: str) -> str:

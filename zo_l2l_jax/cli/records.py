@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,10 @@ class Record(NamedTuple):
     feedback: str = "scores"
     changes: dict[str, Any] | None = None  # The new values of a row's changed columns.
     reason: str = ""  # Why it is inconclusive.
+    smaller_radii: Sequence[Sequence[str]] = ()  # The status and the reason within each.
+    attacker: str = ""  # Releases up to 0.2.0 stored neither it nor their own version.
+    release: str = ""
+    gradients_are_masked: bool = False
 
     @classmethod
     def of(cls, name: Any, result: zo.AttackResult, i: int) -> "Record":
@@ -38,6 +43,13 @@ class Record(NamedTuple):
             surrogate_passes=0 if (passes := result.surrogate_passes) is None else int(passes[i]),
             feedback=result.feedback,
             reason=naming_flags(str(result.reasons[i])),
+            smaller_radii=[
+                (str(point.status[i]), naming_flags(str(point.reasons[i])))
+                for point in result.curve[:-1]
+            ],
+            attacker=result.attacker,
+            release=zo.__version__,
+            gradients_are_masked=bool(result.gradients_are_masked),
         )
 
     @property
@@ -47,6 +59,11 @@ class Record(NamedTuple):
     @property
     def distortion(self) -> float:
         return self.history[-1][1] if self.history else math.inf
+
+    @property
+    def verdicts(self) -> list[Sequence[str]]:
+        """The status and the reason within each radius, from the smallest."""
+        return [*self.smaller_radii, (self.status, self.reason)]
 
     @property
     def was_attacked(self) -> bool:

@@ -13,10 +13,12 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 import zo_l2l_jax as zo
+from zo_l2l_jax.cli.model import Identity
 from zo_l2l_jax.cli.records import Record, read_saved
 from zo_l2l_jax.cli.report.files import PAGE, PLOT, write_report
 from zo_l2l_jax.cli.source import Source
 from zo_l2l_jax.core.errors import InputError
+from zo_l2l_jax.models.importing import is_python_name
 from zo_l2l_jax.runtime.workdir import Workdir, default_workdir
 
 _PASSED_ON = (
@@ -32,11 +34,13 @@ class Runner:
 
     Attributes:
       arguments: those of `zo.attack` that are neither flags nor inputs, such as the model.
+      identities: of the "model", and of the "surrogate" if that is another.
       warnings: the run's so far. The caller adds each as it is issued.
     """
 
     source: Source
     arguments: dict[str, Any]
+    identities: dict[str, Identity]
     warnings: list[str]
     _records: dict[int, Record] = dataclasses.field(default_factory=dict)
     _queries: int = 0
@@ -49,9 +53,12 @@ class Runner:
         except BaseException:
             if self._records:
                 with contextlib.suppress(OSError, InputError):  # The first error says more.
-                    write_report(self._records, self.source, self.warnings, config, workdir)
+                    self._report(config, workdir)
             raise
-        write_report(self._records, self.source, self.warnings, config, workdir)
+        self._report(config, workdir)
+
+    def _report(self, config: ConfigDict, workdir: Workdir) -> None:
+        write_report(self._records, self.source, self.identities, self.warnings, config, workdir)
 
     def _resume(self, workdir: Workdir) -> None:
         if not workdir.chunks.exists():  # Nothing of an overwritten run must remain.
@@ -115,7 +122,9 @@ def choose_workdir(
     if folder:
         workdir = Workdir(Path(folder), source.program, config)
     else:
-        name = re.sub(r"\W+", "-", Path(config.model).stem)
+        name = re.sub(
+            r"\W+", "-", config.model if is_python_name(config.model) else Path(config.model).stem
+        )
         workdir = default_workdir(source.program, name, config)
     given = source.path.resolve()
     for path in _outputs(source, workdir):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import zo_l2l_jax as zo
 from zo_l2l_jax.cli.records import Record
+from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.runtime.workdir import Workdir
 
 
@@ -43,6 +44,7 @@ class Source(abc.ABC):
       names: each input's file, position or line.
       notes: what was assumed, for the user to check.
       has_labels: False if the labels are the model's own predictions.
+      surrogate: the model whose gradients guide the attack, if any.
     """
 
     program: str
@@ -54,6 +56,7 @@ class Source(abc.ABC):
     names: Sequence[Any]
     notes: list[str]
     has_labels: bool
+    surrogate: Adapter | None = None
 
     @abc.abstractmethod
     def fingerprint(self) -> str:

@@ -45,6 +45,12 @@ class TextTable:
     def verbatim(self, name: str) -> list[str]:
         return [row.verbatim[self.columns[name]] for row in self.rows]
 
+    def holds_text(self, name: str) -> bool:
+        """Whether most of a column's filled cells are neither numbers nor booleans."""
+        cells = [cell.lower() for cell in self.texts(name) if cell and cell.lower() not in _EMPTY]
+        words = [cell for cell in cells if cell not in _TRUTHS and as_number(cell, ".,") is None]
+        return 2 * len(words) > len(cells)
+
     def numbers(self, name: str) -> list[Any]:
         """A column of numbers or booleans, with None for its empty cells."""
         return [self._number(row.cells[self.columns[name]], row.line, name) for row in self.rows]

@@ -24,6 +24,7 @@ class Adapter:
       takes_tensors: whether batches should be PyTorch tensors if the user's images are.
       shape: that of one input, with None for axes of any size; empty if unknown.
       dtype: that of the input.
+      layout: the usual one for pictures, if `shape` does not show it.
       batch_size: the only batch size accepted, or None.
       num_classes: the number of classes, or None if the model does not say.
       class_names: in the order of the scores, or empty.
@@ -32,6 +33,7 @@ class Adapter:
       task: `REGRESSION` or `MULTI_LABEL`, if it says that it is no plain classifier.
       takes_tables: whether its inputs are a table's rows, in which each column has its own range.
       files: all files whose content decides the model's answers.
+      revision: the version that its origin gives it, or None.
       fit_picture: resizes and crops one uint8 picture, channels last, to `shape`; or None. A model
         that has this takes plain pixels, and normalises them itself.
       choice: which of the model's outputs holds its scores.
@@ -41,6 +43,7 @@ class Adapter:
     takes_tensors = True
     shape: tuple[int | None, ...] = ()
     dtype: np.dtype = np.dtype(np.float32)
+    layout = "NHWC"
     batch_size: int | None = None
     num_classes: int | None = None
     class_names: Sequence[str] = ()
@@ -49,6 +52,7 @@ class Adapter:
     task: str | None = None
     takes_tables = False
     files: Sequence[Path] = ()
+    revision: str | None = None
     fit_picture: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, predict: Callable[[Any], Any], output: str | int | None = None) -> None:
@@ -78,6 +82,10 @@ class Adapter:
     @functools.cached_property
     def _compiled(self) -> Callable[[Any], Any]:
         return jax.jit(lambda batch: scores_of(self(batch)))
+
+    def hash_weights(self) -> str | None:
+        """The SHA-256 of weights that it holds in memory and not in `files`, if any are known."""
+        return None
 
     def prefer(self, feedback: str) -> None:
         """Makes a model that can answer with "labels" and with "scores" give these."""

@@ -16,6 +16,7 @@ from zo_l2l_jax.core.errors import InputError
 
 _PREFIX = "py:"
 _NAME = re.compile(r"py:(\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
+_LIBRARIES = {"torch", "sklearn", *sys.stdlib_module_names}
 
 
 def is_python_name(spec: str) -> bool:
@@ -47,13 +48,13 @@ def load_object(spec: str) -> Any:
 
 
 def source_files(spec: str) -> list[Path]:
-    """That of the named module, and that in which the object or its class is defined."""
-    loaded, files = load_object(spec), []
-    definition = inspect.unwrap(loaded) if inspect.isroutine(loaded) else type(loaded)
-    for each in (sys.modules[_split(spec)[0]], definition):
-        with contextlib.suppress(TypeError, OSError):  # What is built in has no file.
-            files.append(Path(inspect.getfile(each)))
-    return [path for path in dict.fromkeys(files) if path.is_file()]
+    """That of the named module, and that of the user's other module which defines the object."""
+    loaded = inspect.unwrap(load_object(spec))
+    names = [_split(spec)[0], getattr(loaded, "__module__", None) or type(loaded).__module__]
+    if names[1].partition(".")[0] in _LIBRARIES:
+        names.pop()
+    files = (getattr(sys.modules.get(name), "__file__", None) for name in dict.fromkeys(names))
+    return [Path(file) for file in files if file and os.path.isfile(file)]
 
 
 @contextlib.contextmanager

@@ -1,10 +1,12 @@
 """A PyTorch module as a model."""
 
+import hashlib
 import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from zo_l2l_jax.models import pytorch
@@ -22,6 +24,7 @@ class TorchModel(Adapter):
 
     can_compile = False
     has_gradients = True
+    layout = "NCHW"
 
     def __init__(self, module: Any, output: str | int | None = None) -> None:
         import torch
@@ -56,6 +59,16 @@ class TorchModel(Adapter):
         with self._state.evaluating():
             answer = self._module(pytorch.to_tensor(batch, like=self._weight))
         return scores_of(self.choice.pick(answer, len(batch)))
+
+    def hash_weights(self) -> str | None:
+        # A state leaves out some buffers, and holds a quantized layer's tensors in a tuple.
+        state = dict(self._module.named_buffers()) | self._module.state_dict()
+        tensors = list(filter(pytorch.is_tensor, jax.tree.leaves(list(state.values()))))
+        digest = hashlib.sha256()
+        for tensor in tensors:
+            plain = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+            digest.update(pytorch.to_numpy(plain).tobytes())
+        return digest.hexdigest() if tensors else None
 
     def _run(self, batch: Any) -> Any:
         import torch

@@ -7,6 +7,7 @@ import json
 import math
 import platform
 import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ FORMAT_VERSION = 1
 RESULTS = "results.json"
 _RUN = "run.json"
 _PROGRESS_FOLDERS = ("chunks", "checkpoints", "tensorboard")
+_MODEL_LIBRARIES = ("torch", "transformers", "timm", "onnxruntime")
 
 
 class Workdir:
@@ -54,14 +56,18 @@ class Workdir:
 
     def write_results(self, results: dict[str, Any]) -> None:
         """Writes `results.json`, which marks the run as finished: call it last."""
-        versions = {name: importlib.metadata.version(name) for name in ("jax", "flax", "optax")}
-        versions |= {"zo_l2l_jax": zo_l2l_jax.__version__, "python": platform.python_version()}
         context = {
             "seed": self._run["config"].get("seed"),
-            "versions": versions,
+            "versions": versions(),
             "devices": [f"{device.device_kind}:{device.id}" for device in jax.devices()],
         }
         self.write_json(RESULTS, {**results, **self._run, **context})
+
+    def read_results(self) -> dict[str, Any]:
+        try:
+            return json.loads((self.path / RESULTS).read_bytes())
+        except ValueError:
+            raise InputError(f"{self.path} has a damaged {RESULTS}. Pass --overwrite.") from None
 
     def conflict(self) -> str | None:
         """Why this run cannot continue what the folder holds, if it cannot."""
@@ -115,6 +121,14 @@ class Workdir:
             for name in _PROGRESS_FOLDERS:
                 shutil.rmtree(self.path / name, ignore_errors=True)
             (self.path / _RUN).unlink()
+
+
+def versions() -> dict[str, str]:
+    """Of the libraries that a result depends on. A model's count only if they were imported."""
+    found = {"zo_l2l_jax": zo_l2l_jax.__version__, "python": platform.python_version()}
+    found |= {name: importlib.metadata.version(name) for name in ("jax", "flax", "optax")}
+    imported = filter(None, map(sys.modules.get, _MODEL_LIBRARIES))
+    return found | {module.__name__: str(module.__version__) for module in imported}
 
 
 @contextlib.contextmanager

@@ -70,7 +70,7 @@ def _from_flags(shapes: dict[str, Shape], config: ConfigDict, model: Adapter) ->
 
 def _declared_layout(model: Adapter) -> str:
     if len(model.shape) != 3:
-        return "NHWC"
+        return model.layout
     first, last = (size in (1, 3) for size in model.shape[::2])
     if first == last:
         raise InputError(

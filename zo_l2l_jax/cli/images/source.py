@@ -13,13 +13,13 @@ from tqdm import tqdm
 import zo_l2l_jax as zo
 from zo_l2l_jax.cli.images import comparison
 from zo_l2l_jax.cli.images.inputs import load_inputs
+from zo_l2l_jax.cli.model import load_surrogate
 from zo_l2l_jax.cli.records import Record
 from zo_l2l_jax.cli.source import Comparison, Source
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data.image_folder import encode_png, read_image
 from zo_l2l_jax.data.spreadsheet import to_csv
 from zo_l2l_jax.models.adapter import Adapter
-from zo_l2l_jax.models.kinds import adapt
 from zo_l2l_jax.runtime.workdir import Workdir
 
 _ADVERSARIAL, _TABLE = "adversarial", "images.csv"
@@ -32,7 +32,7 @@ class ImageSource(Source):
     program, noun, outputs = "attack_model", "image", (_ADVERSARIAL, _TABLE)
 
     def __init__(self, config: ConfigDict, model: Adapter, chunk_size: int | None = None) -> None:
-        self._config, self._model, self._surrogate = config, model, _load_surrogate(config)
+        self._config, self._model, self.surrogate = config, model, load_surrogate(config, model)
         self.inputs = inputs = load_inputs(config, model)
         self.path, self.names, self.notes = Path(config.images), inputs.names, inputs.notes
         self.has_labels = inputs.labels is not None
@@ -43,7 +43,7 @@ class ImageSource(Source):
         config, model, inputs = self._config, self._model, self.inputs
         labels = None if inputs.labels is None else inputs.labels.tolist()
         digest = hashlib.sha256(json.dumps([inputs.names, labels]).encode())
-        guides = self._surrogate.files if self._surrogate else ()
+        guides = self.surrogate.files if self.surrogate else ()
         for path in filter(Path.is_file, (*model.files, *guides, Path(config.optimizer or ""))):
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
@@ -60,7 +60,7 @@ class ImageSource(Source):
             "images": np.stack([inputs.read(position) for position in group]),
             "labels": None if inputs.labels is None else inputs.labels[group],
             "targets": self._config.target,
-            "surrogate": self._surrogate,
+            "surrogate": self.surrogate,
             "preprocess": inputs.preprocess,
             "layout": "NHWC" if inputs.are_pictures else None,
         }
@@ -105,14 +105,3 @@ class ImageSource(Source):
     def class_name(self, label: Any) -> str:
         names = self.inputs.class_names
         return names[int(label)] if label in range(len(names)) else super().class_name(label)
-
-
-def _load_surrogate(config: ConfigDict) -> Adapter | None:
-    if config.surrogate is None:
-        return None
-    if config.epsilon is None:
-        raise InputError("--surrogate works within a given radius. Set --norm and --epsilon.")
-    surrogate = adapt(config.surrogate)
-    if not surrogate.has_gradients:
-        raise InputError(f"{config.surrogate} has no gradients. Give --surrogate a hub model.")
-    return surrogate

@@ -1,4 +1,4 @@
-"""The user's CSV file as the DataFrame and the labels that an ONNX model expects."""
+"""The user's CSV file as the DataFrame and the labels that a model expects."""
 
 import warnings
 from pathlib import Path
@@ -11,6 +11,7 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data.csv_text import fold
 from zo_l2l_jax.data.onnx_strings import holds_string
 from zo_l2l_jax.data.table_csv import TextTable, read_table
+from zo_l2l_jax.models.adapter import Adapter
 from zo_l2l_jax.models.onnx import OnnxModel
 
 _LABEL_HEADERS = ("label", "class", "target", "y")
@@ -34,7 +35,7 @@ class Inputs(NamedTuple):
     rules: RulesFile
 
 
-def load_inputs(config: ConfigDict, model: OnnxModel) -> Inputs:
+def load_inputs(config: ConfigDict, model: Adapter) -> Inputs:
     try:
         import pandas as pd
 
@@ -79,8 +80,10 @@ def load_inputs(config: ConfigDict, model: OnnxModel) -> Inputs:
     return Inputs(text, frame, spellings, labels, fixed, notes, rules)
 
 
-def _columns(names: list[str], text: TextTable, model: OnnxModel) -> dict[str, bool]:
+def _columns(names: list[str], text: TextTable, model: Adapter) -> dict[str, bool]:
     """The columns that the model takes, and whether it takes each as text."""
+    if not isinstance(model, OnnxModel):  # No other kind declares its columns.
+        return {name: text.holds_text(name) for name in names}
     if not model.columns:
         if model.shape[-1] not in (None, len(names)):
             raise InputError(
@@ -100,11 +103,13 @@ def _numbers(text: TextTable, name: str) -> list[Any]:
     return values if None not in values else [float("nan" if v is None else v) for v in values]
 
 
-def _texts(text: TextTable, name: str, model: OnnxModel) -> list[str | None]:
+def _texts(text: TextTable, name: str, model: Adapter) -> list[str | None]:
     """Cells as they are written, unless the model knows them only without their padding.
 
     Whether " Private" was stripped for training, only the categories in the model's file show.
     """
+    if not isinstance(model, OnnxModel):
+        return [cell or None for cell in text.verbatim(name)]
     pairs = list(zip(text.verbatim(name), text.texts(name), strict=True))
     file, cells = model.files[0].read_bytes(), dict(pairs).items()
     padded = {old: new for old, new in cells if new and new != old and not holds_string(file, old)}
@@ -120,19 +125,22 @@ def _texts(text: TextTable, name: str, model: OnnxModel) -> list[str | None]:
 
 
 def _label_column(
-    config: ConfigDict, text: TextTable, ignored: list[str], model: OnnxModel
+    config: ConfigDict, text: TextTable, ignored: list[str], model: Adapter
 ) -> str | None:
     if config.labels not in (None, "model"):
         return text.find(config.labels, "--labels")
-    if not model.columns and model.shape[-1] == len(text.columns) - len(ignored):
-        return None
-    taken = model.match_columns(name for name in text.columns if name not in ignored).values()
+    taken = []
+    if isinstance(model, OnnxModel):
+        if not model.columns and model.shape[-1] == len(text.columns) - len(ignored):
+            return None
+        taken = [*model.match_columns(n for n in text.columns if n not in ignored).values()]
     headed = {fold(name): name for name in text.columns if name not in taken}
     return next((headed[header] for header in _LABEL_HEADERS if header in headed), None)
 
 
-def _labels(text: TextTable, column: str, model: OnnxModel) -> list[Any]:
-    labels = _texts(text, column, model) if model.has_text_classes else text.numbers(column)
+def _labels(text: TextTable, column: str, model: Adapter) -> list[Any]:
+    is_text = model.has_text_classes if isinstance(model, OnnxModel) else text.holds_text(column)
+    labels = _texts(text, column, model) if is_text else text.numbers(column)
     if None in labels:
         line = text.rows[labels.index(None)].line
         raise InputError(f"{text.path}, line {line}: the row has no label. Fill in or remove it.")

@@ -14,7 +14,6 @@ from zo_l2l_jax.cli.tables.inputs import load_inputs
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data.spreadsheet import as_text, to_csv
 from zo_l2l_jax.models.adapter import Adapter
-from zo_l2l_jax.models.onnx import OnnxModel
 from zo_l2l_jax.runtime.workdir import Workdir
 
 _ROWS, _CHANGED, _EXACT = "rows.csv", "changed.csv", "changed.json"
@@ -25,8 +24,8 @@ class TableSource(Source):
     group_size, needs_whole_groups = 64, True
 
     def __init__(self, config: ConfigDict, model: Adapter) -> None:
-        if not isinstance(model, OnnxModel):
-            raise InputError("--table needs an ONNX file as --model.")
+        if model.fit_picture:
+            raise InputError("This model takes pictures. Give it --images in place of --table.")
         self._config, self._model = config, model
         self.inputs = inputs = load_inputs(config, model)
         self.path, self.notes = inputs.text.path, inputs.notes
@@ -51,7 +50,7 @@ class TableSource(Source):
     def arguments(self, group: range) -> dict[str, Any]:
         inputs, target = self.inputs, self._config.target
         labels = inputs.labels if self.has_labels else None
-        is_text = target is not None and self._model.has_text_classes
+        is_text = target is not None and getattr(self._model, "has_text_classes", False)
         return {
             "images": inputs.frame.iloc[group],
             "labels": labels and labels[group.start : group.stop],

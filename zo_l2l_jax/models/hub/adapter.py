@@ -35,6 +35,8 @@ class HubModel(Adapter):
         self.shape, self.files, self.fit_picture = module.shape, module.files, module.fit
         self.class_names, self.class_ids = module.class_names, module.class_ids
         self.num_classes, self.task = max(module.num_classes, 2), declared_task(module.network)
+        folder = module.files[0].parent  # The hub's cache names it after the commit.
+        self.revision = folder.name if folder.parent.name == "snapshots" else None
 
     def fit_images(self, images: Any) -> Any:
         """Resizes and crops pictures of another size. They keep their dtype and layout."""
