@@ -14,6 +14,7 @@ from zo_l2l_jax.cli.tables.inputs import load_inputs
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.data.spreadsheet import as_text, to_csv
 from zo_l2l_jax.models.adapter import Adapter
+from zo_l2l_jax.models.hub.adapter import HubModel
 from zo_l2l_jax.runtime.workdir import Workdir
 
 _ROWS, _CHANGED, _EXACT = "rows.csv", "changed.csv", "changed.json"
@@ -24,7 +25,7 @@ class TableSource(Source):
     group_size, needs_whole_groups = 64, True
 
     def __init__(self, config: ConfigDict, model: Adapter) -> None:
-        if model.fit_picture:
+        if isinstance(model, HubModel):
             raise InputError("This model takes pictures. Give it --images in place of --table.")
         self._config, self._model = config, model
         self.inputs = inputs = load_inputs(config, model)
