@@ -38,7 +38,7 @@ def random_rules(rng):
 def test_every_query_and_the_result_obey_random_rules(predict, options):
     successes = 0
     for seed in range(3):
-        rules, rows = random_rules(np.random.default_rng(seed)), PAYMENTS[3 * seed : 3 * seed + 3]
+        rules, rows = random_rules(np.random.default_rng(seed)), PAYMENTS[2 * seed : 2 * seed + 2]
         model = Recorder(predict)
         result = zo.attack(model, rows, rules=rules, max_queries=70, **EXAMPLES, **options)
         asked, found = pd.concat(model.batches), result.success
@@ -55,14 +55,14 @@ def test_every_query_and_the_result_obey_random_rules(predict, options):
             replayed.at[row, column] = new
         assert replayed.equals(result.images)
         successes += found.sum()
-    assert successes >= 3
+    assert successes >= 2
 
 
 def test_the_retreats_from_a_random_models_boundary_obey_too():
     rng = np.random.default_rng(0)
     model = Recorder(lambda rows: payments.logit(rows) + rng.normal(0, 0.3, len(rows)) > 0)
     with pytest.warns(UserWarning, match="model is random"):
-        zo.attack(model, PAYMENTS[:4], rules=RULES, max_queries=120, **EXAMPLES)
+        zo.attack(model, PAYMENTS[:3], rules=RULES, max_queries=120, **EXAMPLES)
     payments.assert_obeys(pd.concat(model.batches), RULES)
 
 

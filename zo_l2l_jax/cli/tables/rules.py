@@ -30,7 +30,7 @@ def read_rules_file(path: Path, text: TextTable) -> RulesFile:
         raise InputError(f"{path} has no rules. Add some, or leave out --rules.")
     rules, files, asker = {}, [path], str(path)
     for name, rule in written.items():
-        if not isinstance(rule, dict):
+        if not (isinstance(rule, dict) and rule):
             raise InputError(f"{path}: {name} is no rule. Write one like {name} = {{cost = 2}}.")
         if "one_hot" not in rule:
             name = text.find(name, asker)

@@ -89,6 +89,7 @@ class RuledDomain(TableDomain):
         high = jnp.where(is_free & ~(is_number & (self.directions < 0)), top, own)
         return low.reshape(clean.shape), high.reshape(clean.shape)
 
+    @jax.jit  # A search traces it many times, and the checks call it from Python.
     def restrict(self, points: Array, clean: Array) -> Array:
         """Also keeps each value within its limits, and a whole number of strides from its own."""
         own, (low, high) = clean.reshape(1, -1), self.limits(clean)
