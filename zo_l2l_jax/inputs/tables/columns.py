@@ -86,7 +86,7 @@ class Stepped:
 
         def moved(cell: Any, count: float) -> Any:
             old = _as_written(number(cell))
-            room = max(high - old if count > 0 else old - low, 0) // self.step
+            room = max((high - old if count > 0 else old - low) // self.step, 0)
             return number(old + self.step * max(-room, min(round(count), room)))
 
         return _objects(map(moved, cells, counts.tolist()))

@@ -109,4 +109,6 @@ class Derived:
 
 def _plain(cells: pd.Series) -> np.ndarray:
     """Python's own values, with None for every missing one, so that `==` compares them."""
-    return np.where(cells.isna(), None, cells.to_numpy(object))
+    values = cells.to_numpy(object, copy=True)
+    values[cells.isna().to_numpy()] = None
+    return values

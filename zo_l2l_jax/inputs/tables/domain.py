@@ -12,7 +12,7 @@ from zo_l2l_jax.inputs.domain import Array, Domain
 MISSING = np.float32(2.0**-40)  # Stands for an empty cell, which no query may fill.
 _ROUNDING = 2e-7
 # Of a row's change to its numbers, to make room for a switch of category within a radius.
-_SHARES_KEPT = np.float32([1, 0.75, 0.5, 0.25, 0])
+_SHARES_KEPT = np.array([1, 0.75, 0.5, 0.25, 0], np.float32)
 
 
 @jax.tree_util.register_dataclass

@@ -1,5 +1,6 @@
 """A DataFrame as a batch of vectors. Decoding copies each row, and changes only what has moved."""
 
+import dataclasses
 import difflib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -50,10 +51,10 @@ class Table:
         _warn_of_a_total(frame)
         fixed = list(fixed) if types.is_list_like(fixed) else [] if fixed is None else [fixed]
         free = self._free_names(fixed, bounds if isinstance(bounds, Mapping) else {})
-        names = [name for name, rule in self._rules.items() if rule.derive]
+        functions = {name: rule.derive for name, rule in self._rules.items() if rule.derive}
         self._derived = [
-            Derived(name, self._rules[name].derive, frame, names[i:])
-            for i, name in enumerate(names)
+            Derived(name, function, frame, hidden=list(functions)[i:])
+            for i, (name, function) in enumerate(functions.items())
         ]
         examples = [] if starts is None else [self._check_like(starts, "starts")]
         if isinstance(bounds, pd.DataFrame):
@@ -157,7 +158,7 @@ class Table:
         if not self._rules:
             return plain
         return RuledDomain(
-            **vars(plain) | {"steps": np.zeros_like(steps)},
+            **vars(dataclasses.replace(plain, steps=np.zeros_like(steps))),
             costs=self._for_each_value([rule.cost for rule in rules], last=0),
             strides=self._tops / np.where(steps > 0, steps, np.inf),
             directions=self._for_each_value([DIRECTIONS[rule.direction] for rule in rules], last=0),
