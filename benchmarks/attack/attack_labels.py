@@ -1,4 +1,4 @@
-"""Attacks on images by labels alone: the walker beside ART's HopSkipJump, Sign-OPT and GeoDA.
+"""Attacks by labels alone: the boundary walk beside ART's HopSkipJump, Sign-OPT and GeoDA.
 
 python -m benchmarks.attack_labels --study=mnist-1000
 
@@ -17,9 +17,10 @@ from absl import app, flags
 
 import zo_l2l_jax as zo
 from benchmarks.attack import attack_problems
+from benchmarks.attack.attack_problems import Problems
 from benchmarks.attack.attack_white_box import fast_minimum_norm
-from benchmarks.attack.hub_victims import hub_victim
-from benchmarks.attack.label_peers import SIZES, Finished, Meter, kept, run_peer, tuned_size
+from benchmarks.attack.label_peers import SIZES, Finished, Meter, run_peer, tuned_size
+from benchmarks.attack.saved_runs import kept
 
 
 class Study(NamedTuple):
@@ -46,36 +47,6 @@ _OURS = ("walker", "hand-set")
 _NUM_VALIDATION = 4
 
 
-class Problems(NamedTuple):
-    """A function from images in [0, 1] to labels, and images that it gets right."""
-
-    predict: Any
-    classes: int
-    test: list[tuple[np.ndarray, int]]
-    validation: list[tuple[np.ndarray, int]]
-    victim: Any  # The differentiable form, if there is one.
-
-
-def load_problems(study: Study, data_dir: str | None, photos_dir: str | None) -> Problems:
-    if "/" not in study.victim:
-        scores, images, labels, victim = attack_problems.shipped_victim(study.victim, data_dir)
-    elif photos_dir:
-        scores, pixels, labels = hub_victim(study.victim, photos_dir)
-        images = pixels / np.float32(255)
-        right = scores(images).argmax(axis=1) == labels
-        images, labels, victim = images[right], labels[right], None
-    else:
-        raise app.UsageError("This study needs --photos_dir.")
-    pairs = list(zip(images, labels.tolist(), strict=True))
-    return Problems(
-        lambda batch: scores(batch).argmax(axis=1),
-        scores(images[:1]).shape[1],
-        pairs[: study.num_images],
-        pairs[-_NUM_VALIDATION:],
-        victim,
-    )
-
-
 def run_ours(name: str, predict: Any, meter: Meter, study: Study, index: int) -> dict[str, Any]:
     with contextlib.suppress(Finished):
         zo.attack(
@@ -91,58 +62,93 @@ def run_ours(name: str, predict: Any, meter: Meter, study: Study, index: int) ->
     return meter.outcome()
 
 
-def run_white_box(problems: Problems) -> list[float]:
+def run_row(
+    folder: Path, name: str, size: int, study: Study, problems: Problems, stop_at: float = 0.0
+) -> list[dict[str, Any]]:
+    """One attack on the study's images, with one sampling size."""
+    classes = problems.predict(problems.images[:1]).shape[1]
+
+    def predict(batch: np.ndarray) -> np.ndarray:
+        return problems.predict(batch).argmax(axis=1)
+
+    def run(index: int) -> dict[str, Any]:
+        image, label = problems.images[index], int(problems.labels[index])
+        meter = Meter(image, label, study.budget, np.inf if study.epsilon else 2, stop_at)
+        if name in _OURS:
+            return run_ours(name, predict, meter, study, index)
+        return run_peer(name, size, predict, meter, classes, seed=index)
+
+    indices = range(min(study.num_images, len(problems.images)))
+    return [
+        kept(folder / f"{name}-{size}" / f"{i}.json", functools.partial(run, i)) for i in indices
+    ]
+
+
+def run_white_box(folder: Path, study: Study, problems: Problems) -> list[dict[str, Any]]:
     """About the least L2 distortions that any attack could find."""
     search = jax.jit(functools.partial(fast_minimum_norm, problems.victim, norm="l2"))
-    return [float(search(image, label)) for image, label in problems.test]
+
+    def run(index: int) -> dict[str, Any]:
+        least = float(search(problems.images[index], problems.labels[index]))
+        return {"distortion": least, "at_half": least}
+
+    indices = range(min(study.num_images, len(problems.images)))
+    return [kept(folder / "FMN" / f"{i}.json", functools.partial(run, i)) for i in indices]
 
 
-def run_study(folder: Path, study: Study, problems: Problems) -> dict[str, np.ndarray]:
-    """Each row's distortions. Its name holds the sampling size that validation chose."""
-    order = np.inf if study.epsilon else 2
+def run_study(name: str, study: Study, options: Any) -> dict[str, list[dict[str, Any]]]:
+    """Each row's runs. A peer's name holds the sampling size that validation chose."""
 
-    def distortions(name: str, size: int, split: str = "test") -> np.ndarray:
-        runs = []
-        for index, (image, label) in enumerate(getattr(problems, split)):
-            epsilon = (study.epsilon or 0.0) if split == "test" else 0.0
-            meter = Meter(image, label, study.budget, order, epsilon)
-            if name in _OURS:
-                run = functools.partial(run_ours, name, problems.predict, meter, study, index)
-            else:
-                run = functools.partial(
-                    run_peer, name, size, problems.predict, meter, problems.classes
-                )
-            runs.append(kept(folder / f"{name}-{size}" / f"{split}-{index}.json", run))
-        return np.array([run["distortion"] for run in runs])
+    @functools.cache
+    def problems(split: str) -> Problems:
+        return attack_problems.load(study.victim, split, options.data_dir, options.photos_dir)
 
-    rows = {name: distortions(name, 1) for name in _OURS}
-    for name, sizes in study.peers.items():
-        size = tuned_size(sizes, functools.partial(distortions, name, split="validation"))
-        rows[f"{name} ({size})"] = distortions(name, size)
-    if problems.victim and not study.epsilon:
-        run = functools.partial(run_white_box, problems)
-        rows["FMN, with gradients"] = np.array(kept(folder / "white-box.json", run))
+    def validate(peer: str, size: int) -> np.ndarray:
+        folder = Path(options.workdir) / "validation" / name / "tuning"
+        few = study._replace(num_images=min(_NUM_VALIDATION, study.num_images))
+        return _column(run_row(folder, peer, size, few, problems("validation")), "distortion")
+
+    folder, chosen = Path(options.workdir) / options.split / name, problems(options.split)
+    run = functools.partial(
+        run_row, folder, study=study, problems=chosen, stop_at=study.epsilon or 0
+    )
+    rows = {ours: run(ours, 1) for ours in _OURS}
+    for peer, sizes in study.peers.items():
+        size = tuned_size(sizes, functools.partial(validate, peer))
+        rows[f"{peer} ({size})"] = run(peer, size)
+    if chosen.victim and not study.epsilon:
+        rows["FMN, with gradients"] = run_white_box(folder, study, chosen)
     return rows
+
+
+def _column(runs: list[dict[str, Any]], key: str) -> np.ndarray:
+    return np.array([run[key] for run in runs])
+
+
+def print_table(title: str, rows: dict[str, list[dict[str, Any]]], epsilon: float | None) -> None:
+    """Figures come at half the budget too, since an attack that does not improve is broken."""
+    columns = "median distortion by half / all", "images where the walk is nearer"
+    print(title, "fooled by half / all", *(() if epsilon else columns), sep=" | ")
+    for name, runs in rows.items():
+        both = [_column(runs, key) for key in ("at_half", "distortion")]
+        fooled = " / ".join(
+            f"{np.mean(each <= (epsilon or 1e9) * (1 + 1e-5)):.0%}" for each in both
+        )
+        medians = " / ".join(f"{np.median(each):.3f}" for each in both)
+        nearer = np.sum(_column(rows["walker"], "distortion") < both[1])
+        print(name, fooled, *(() if epsilon else (medians, nearer)), sep=" | ", flush=True)
 
 
 def main(_: list[str]) -> None:
     options = flags.FLAGS
     for name in options.study:
-        study = STUDIES[name]
-        problems = load_problems(study, options.data_dir, options.photos_dir)
-        print(name, "fooled", "median distortion", "images where the walker is nearer", sep=" | ")
-        rows = run_study(Path(options.workdir) / name, study, problems)
-        for attack, found in rows.items():
-            fooled = np.mean(found <= (study.epsilon or 1e9) * (1 + 1e-5))
-            figures = f"{np.median(found):.3f}", f"{np.sum(rows['walker'] < found)}"
-            print(
-                attack, f"{fooled:.0%}", *(() if study.epsilon else figures), sep=" | ", flush=True
-            )
+        study = STUDIES[name]._replace(num_images=options.num_images or STUDIES[name].num_images)
+        rows = run_study(name, study, options)
+        print_table(f"{name}, {len(rows['walker'])} {options.split} images", rows, study.epsilon)
 
 
 if __name__ == "__main__":
     flags.DEFINE_multi_enum("study", "mnist-1000", list(STUDIES), "Victim, budget and norm.")
-    flags.DEFINE_string("photos_dir", None, "Holds images.csv and images/.")
-    flags.DEFINE_string("data_dir", None, "The data set's folder; else a download.")
-    flags.DEFINE_string("workdir", "runs/attack-labels", "Keeps every run.")
+    flags.DEFINE_integer("num_images", None, "Replaces the study's own.", lower_bound=1)
+    attack_problems.define_flags("runs/attack-labels")
     app.run(main)

@@ -9,8 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import zo_l2l_jax as zo
+from benchmarks.attack.attack_metrics import distortions
 
 Predict = Callable[[np.ndarray], Any]
+
+# The `optimizer` of each of our rows in the studies within a radius.
+OUR_ATTACKERS: dict[str, Callable[[], zo.Optimizer | None]] = {
+    "default": lambda: None,
+    "hand-set": lambda: zo.pretrained("portfolio", learned=False),
+    "fixed_radius": lambda: zo.pretrained("fixed_radius"),
+    "min_distortion": lambda: zo.pretrained("min_distortion"),
+}
 
 
 class OutOfQueries(Exception):
@@ -50,8 +59,7 @@ class Meter:
         return logits
 
     def distortions(self, queries: np.ndarray, owners: Any) -> np.ndarray:
-        changes = (queries - self.images[owners]).reshape(len(queries), -1)
-        return np.linalg.norm(changes, ord=1 if self.norm == "l1" else 2, axis=1)
+        return distortions(queries, self.images[owners], self.norm)
 
     def least_within(self, queries: int) -> np.ndarray:
         """Each image's least adversarial distortion among its first `queries` queries."""
@@ -77,13 +85,19 @@ def ours(meter: Meter, seed: int, *, optimizer: zo.Optimizer, eight_bit: bool = 
             raise RuntimeError("zo.attack reported other queries or successes than the model saw.")
 
 
-def square(meter: Meter, seed: int, *, radius: float) -> None:
-    """Square Attack from its authors' code, with AutoAttack's settings. It stops at a success."""
+def square(
+    meter: Meter, seed: int, *, radius: float, first_share: float = 0.8, rescaled: bool = False
+) -> None:
+    """Square Attack from its authors' code, by default with AutoAttack's settings.
+
+    It stops at a success. Its squares shrink on a schedule for 10,000 queries, unless that is
+    `rescaled` to the budget.
+    """
     import torch
     from pyautoattack.square import SquareAttack
 
     attack = SquareAttack(
-        None, meter.norm.upper(), meter.budget, radius, p_init=0.8, resc_schedule=False
+        None, meter.norm.capitalize(), meter.budget, radius, first_share, resc_schedule=rescaled
     )
     margin_and_loss = attack.margin_and_loss
 

@@ -3,16 +3,22 @@
 import functools
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from absl import flags
 
 from benchmarks.attack.attack_peers import Predict
+from benchmarks.attack.hub_victims import load_photos, on_onnx_runtime
 from zo_l2l_jax.data import load_dataset
+from zo_l2l_jax.models.hub import load_hub_model
 from zo_l2l_jax.victims import load_victim
 from zo_l2l_jax.victims.victim import Victim
 
+# Parts of the test sets of MNIST and CIFAR-10. Attackers are tuned on the first only.
+_IMAGES = {"validation": slice(5000, 9000), "test": slice(9000, 10_000)}
+_MAX_IMAGES = 200  # No study of an undefended victim needs more.
 _PHOTOGRAPHS = ("chelsea", "coffee", "stereo_motorcycle")
 
 
@@ -25,42 +31,64 @@ class Problems(NamedTuple):
     victim: Victim | None = None
 
 
+def define_flags(workdir: str) -> None:
+    """The flags that the benchmarks on images share."""
+    flags.DEFINE_enum("split", "test", list(_IMAGES), "The images, and any defended victim.")
+    flags.DEFINE_string("data_dir", None, "MNIST's or CIFAR-10's folder; else a download.")
+    flags.DEFINE_string("photos_dir", None, "Holds images.csv and images/.")
+    flags.DEFINE_string("workdir", workdir, "Receives the results.")
+
+
+def load_split(dataset: str, split: str, data_dir: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The 8-bit "validation" or "test" images of "mnist" or "cifar10", and their labels."""
+    pixels, labels, _ = load_dataset(dataset, "test", folder=data_dir)
+    return pixels[_IMAGES[split]], labels[_IMAGES[split]]
+
+
+def load(victim: str, split: str, data_dir: str | None, photos_dir: str | None) -> Problems:
+    """The shipped "mnist" or "cifar10" victim, or a hub model, with a split's first images."""
+    if "/" not in victim:
+        pixels, labels = load_split(victim, split, data_dir)
+        return _of_victim(load_victim(victim), pixels[:_MAX_IMAGES], labels[:_MAX_IMAGES])
+    model = load_hub_model(f"hf:{victim}")
+    pixels, labels = load_photos(model, photos_dir, split)
+    images = pixels / np.float32(255)
+    return _correctly_classified(
+        Problems(on_onnx_runtime(model, victim, images[:1]), images, labels)
+    )
+
+
 def reference_set(data_dir: str | None, reference_dir: str) -> Problems:
     """The victim and the 100 test images of the paper's authors."""
     indices = json.loads((Path(reference_dir) / "mnist_split.json").read_text())["test"]
     images, labels, _ = load_dataset("mnist", "test", folder=data_dir)
     victim = load_victim(Path(reference_dir) / "mnist_victim.safetensors")
-    return _correctly_classified(victim, images[indices], labels[indices])
+    return _of_victim(victim, images[indices], labels[indices])
 
 
-def shipped_victim(name: str, data_dir: str | None) -> Problems:
-    """The shipped "mnist" or "cifar10" victim, with the first test images."""
-    images, labels, _ = load_dataset(name, "test", folder=data_dir)
-    return _correctly_classified(load_victim(name), images[:200], labels[:200])
-
-
-def photographs() -> Problems:
-    """timm's ResNet-18 with three of scikit-image's photographs, labelled by the model."""
-    import huggingface_hub
-    import safetensors.torch
+def sample_photographs(victim: str) -> Problems:
+    """A hub model with three of scikit-image's photographs, labelled by the model."""
     import skimage.data
-    from PIL import Image, ImageOps
 
-    path = huggingface_hub.hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")
-    predict = functools.partial(_resnet18, _fold_batch_norms(safetensors.torch.load_file(path)))
+    model = load_hub_model(f"hf:{victim}")
     loaded = (getattr(skimage.data, name)() for name in _PHOTOGRAPHS)
-    pictures = (Image.fromarray(each[0] if isinstance(each, tuple) else each) for each in loaded)
-    images = np.array([ImageOps.fit(picture, (224, 224)) for picture in pictures]) / np.float32(255)
-    return Problems(predict, images, predict(images).argmax(axis=1))
+    pictures = (each[0] if isinstance(each, tuple) else each for each in loaded)
+    images = np.stack([model.fit(picture) for picture in pictures]) / np.float32(255)
+    scores = on_onnx_runtime(model, victim, images[:1])
+    return Problems(scores, images, scores(images).argmax(axis=1))
 
 
-def _correctly_classified(victim: Victim, pixels: np.ndarray, labels: np.ndarray) -> Problems:
-    images = pixels / np.float32(255)
-    right = _predict(victim, images).argmax(axis=1) == labels
-    return Problems(functools.partial(_predict, victim), images[right], labels[right], victim)
+def _of_victim(victim: Victim, pixels: np.ndarray, labels: np.ndarray) -> Problems:
+    scores = functools.partial(predict, victim)
+    return _correctly_classified(Problems(scores, pixels / np.float32(255), labels, victim))
 
 
-def _predict(victim: Victim, images: np.ndarray, batch_size: int = 21) -> np.ndarray:
+def _correctly_classified(problems: Problems) -> Problems:
+    right = problems.predict(problems.images).argmax(axis=1) == problems.labels
+    return problems._replace(images=problems.images[right], labels=problems.labels[right])
+
+
+def predict(victim: Victim, images: np.ndarray, batch_size: int = 21) -> np.ndarray:
     """Square's batch shrinks as it succeeds; cutting it to two sizes spares the compiler."""
     logits = []
     for start in range(0, len(images), batch_size):
@@ -77,36 +105,3 @@ def _predict(victim: Victim, images: np.ndarray, batch_size: int = 21) -> np.nda
 def _call(victim: Victim, images: jax.Array) -> jax.Array:
     with jax.default_matmul_precision("highest"):
         return victim(images)
-
-
-def _fold_batch_norms(weights: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
-    """Each layer's kernel and bias, with the batch norm that follows it folded in."""
-    import torch
-
-    layers = {"fc": (weights["fc.weight"], weights["fc.bias"])}
-    for norm in (key.removesuffix(".running_var") for key in weights if "running_var" in key):
-        name = norm.replace("bn", "conv").replace("downsample.1", "downsample.0")
-        gain = weights[f"{norm}.weight"] / (weights[f"{norm}.running_var"] + 1e-5).sqrt()
-        kernel = weights[f"{name}.weight"] * gain.reshape(-1, 1, 1, 1)
-        bias = weights[f"{norm}.bias"] - gain * weights[f"{norm}.running_mean"]
-        layers[name] = kernel.contiguous(memory_format=torch.channels_last), bias
-    return layers
-
-
-def _resnet18(layers: dict[str, tuple[Any, Any]], images: np.ndarray) -> np.ndarray:
-    import torch
-    from torch.nn import functional
-
-    def convolve(name: str, x: Any, stride: int = 1) -> Any:
-        kernel, bias = layers[name]
-        return functional.conv2d(x, kernel, bias, stride, padding=kernel.shape[-1] // 2)
-
-    mean, std = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
-    x = torch.from_numpy(np.ascontiguousarray((images - mean) / std)).permute(0, 3, 1, 2)
-    x = functional.max_pool2d(convolve("conv1", x, 2).relu_(), 3, 2, padding=1)
-    for block in (f"layer{stage}.{index}" for stage in range(1, 5) for index in range(2)):
-        halves = f"{block}.downsample.0" in layers
-        shortcut = convolve(f"{block}.downsample.0", x, 2) if halves else x
-        x = convolve(f"{block}.conv1", x, 2 if halves else 1).relu_()
-        x = convolve(f"{block}.conv2", x).add_(shortcut).relu_()
-    return functional.linear(x.mean(dim=(2, 3)), *layers["fc"]).numpy()

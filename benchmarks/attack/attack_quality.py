@@ -3,6 +3,7 @@
 python -m benchmarks.attack_quality --study=mnist [--data_dir=MNIST]
 
 It prints a table and what the learning adds, and writes each image's distortion to --workdir.
+Without --photos_dir, the study "imagenet" takes three of scikit-image's photographs.
 """
 
 import functools
@@ -29,6 +30,7 @@ from zo_l2l_jax.runtime.program import one_line_errors
 
 FORMAT_VERSION = 1
 _EARLY = 525
+_HUB_VICTIM = "timm/resnet18.a1_in1k"
 _WHITE_BOX = "white-box FMN"
 
 
@@ -76,7 +78,6 @@ STUDIES = {
 }
 
 _STUDY = flags.DEFINE_enum("study", "reference", list(STUDIES), "The victim and its images.")
-_DATA_DIR = flags.DEFINE_string("data_dir", None, "MNIST's or CIFAR-10's folder; else a download.")
 _REFERENCE_DIR = flags.DEFINE_string(
     "reference_dir", None, "The folder of mnist_victim.safetensors and mnist_split.json."
 )
@@ -84,7 +85,6 @@ _WEIGHTS = flags.DEFINE_string("weights", "attack", "The learned attacker, by na
 _NUM_IMAGES = flags.DEFINE_integer("num_images", None, "Replaces the study's own.", lower_bound=1)
 _BUDGET = flags.DEFINE_integer("budget", None, "Replaces the study's own.", lower_bound=_EARLY)
 _SEED = flags.DEFINE_integer("seed", 0, "Of every attack.")
-_WORKDIR = flags.DEFINE_string("workdir", "runs/attack-quality", "Receives the results and plot.")
 
 
 class Row(NamedTuple):
@@ -163,20 +163,22 @@ def _plot(tables: dict[Contest, list[Row]]) -> bytes:
 
 
 def _load_problems(study: str) -> Problems:
-    if study == "imagenet":
-        return attack_problems.photographs()
-    if study in ("mnist", "cifar10"):
-        return attack_problems.shipped_victim(study, _DATA_DIR.value)
+    options = flags.FLAGS
+    if study == "imagenet" and not options.photos_dir:
+        return attack_problems.sample_photographs(_HUB_VICTIM)
+    if study != "reference":
+        victim = _HUB_VICTIM if study == "imagenet" else study
+        return attack_problems.load(victim, options.split, options.data_dir, options.photos_dir)
     if not _REFERENCE_DIR.value:
         raise app.UsageError(
             "The reference study needs --reference_dir. Give it, or --study=mnist."
         )
-    return attack_problems.reference_set(_DATA_DIR.value, _REFERENCE_DIR.value)
+    return attack_problems.reference_set(options.data_dir, _REFERENCE_DIR.value)
 
 
 @one_line_errors()
 def main(_: list[str]) -> None:
-    study, folder = _STUDY.value, local_path(_WORKDIR.value)
+    study, folder = _STUDY.value, local_path(flags.FLAGS.workdir)
     problems = _load_problems(study)
     folder.mkdir(parents=True, exist_ok=True)
     flagged = {"num_images": _NUM_IMAGES.value, "budget": _BUDGET.value}
@@ -200,11 +202,13 @@ def main(_: list[str]) -> None:
         ends = row.least[:, [_EARLY - 1, -1]]
         per_image = np.where(np.isfinite(ends), ends, np.array(None)).tolist()
         records.append({**summary, "budget": contest.budget, "early and last least": per_image})
-        results = {"format_version": FORMAT_VERSION, "seed": _SEED.value, "rows": records}
+        run = {"seed": _SEED.value, "split": flags.FLAGS.split}
+        results = {"format_version": FORMAT_VERSION, **run, "rows": records}
         write_atomically(folder / f"{study}.json", json.dumps(results, indent=1).encode())
     _print_what_learning_adds(tables)
     write_atomically(folder / f"{study}.png", _plot(tables))
 
 
 if __name__ == "__main__":
+    attack_problems.define_flags("runs/attack-quality")
     app.run(main)

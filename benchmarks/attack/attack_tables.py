@@ -1,4 +1,4 @@
-"""Attacks on trees by labels alone: the trimmer beside HopSkipJump, and beside the optimum.
+"""Attacks on trees by labels alone: the tabular attacker beside HopSkipJump and the optimum.
 
 python -m benchmarks.attack_tables
 
@@ -16,7 +16,8 @@ from absl import app, flags
 from sklearn import datasets, ensemble, tree
 
 import zo_l2l_jax as zo
-from benchmarks.attack.label_peers import Meter, kept, run_peer, tuned_size
+from benchmarks.attack.label_peers import Meter, run_peer, tuned_size
+from benchmarks.attack.saved_runs import kept
 
 BUDGET = 500
 MODELS = {
@@ -35,7 +36,10 @@ class Problem:
     def __init__(self, data: str, model: str) -> None:
         frame, labels = getattr(datasets, f"load_{data}")(return_X_y=True, as_frame=True)
         order = np.random.default_rng(0).permutation(len(frame))
-        test, validation, train = np.split(order, [_NUM_TEST, _NUM_TEST + _NUM_VALIDATION])
+        # The attacker was developed on the first rows, so the test takes later ones.
+        _, validation, test, train = np.split(
+            order, np.cumsum([_NUM_TEST, _NUM_VALIDATION, _NUM_TEST])
+        )
         self.frame, self.train, self.classes = frame, train, labels.nunique()
         self.low, self.span = frame.min().to_numpy(), (frame.max() - frame.min()).to_numpy()
         self.units = (frame.to_numpy() - self.low) / self.span
@@ -69,7 +73,9 @@ class Problem:
             others = self.units[self.train[self.labels[self.train] != self.labels[i]]]
             start = others[np.linalg.norm(others - self.units[i], axis=1).argmin()]
             meter = Meter(self.units[i], self.labels[i], BUDGET)
-            outcomes.append(run_peer("HopSkipJump", size, predict, meter, self.classes, start))
+            outcomes.append(
+                run_peer("HopSkipJump", size, predict, meter, self.classes, int(i), start)
+            )
         return outcomes
 
     def optimum(self, split: str) -> np.ndarray:
@@ -112,7 +118,9 @@ def table_row(folder: Path, problem: Problem) -> list[str]:
 def main(_: list[str]) -> None:
     print("model | data | fooled | median L2 | HopSkipJump's | its L2 | size | nearer | x optimum")
     for model, data in itertools.product(MODELS, DATA):
-        row = table_row(Path(flags.FLAGS.workdir) / f"{model}-{data}", Problem(data, model))
+        row = table_row(
+            Path(flags.FLAGS.workdir) / "test" / f"{model}-{data}", Problem(data, model)
+        )
         print(model, data, *row, sep=" | ", flush=True)
 
 

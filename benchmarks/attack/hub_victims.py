@@ -1,4 +1,4 @@
-"""Hub models as victims, with the test photographs as each model's config prepares them."""
+"""Hub models as victims, with the photographs as each model's config prepares them."""
 
 import csv
 import io
@@ -7,28 +7,31 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from absl import app
 from PIL import Image
 
 from benchmarks.attack.attack_peers import Predict
 from zo_l2l_jax.core.files import cache_folder, write_atomically
-from zo_l2l_jax.models.hub import load_hub_model
 
-_TEST_ROWS = slice(240, 300)
+_ROWS = {"validation": slice(200, 300), "test": slice(300, 360)}
 
 
-def hub_victim(name: str, photos_dir: str) -> tuple[Predict, np.ndarray, np.ndarray]:
-    """The model as a function of NHWC images in [0, 1], the 8-bit photographs, and their labels."""
-    model = load_hub_model(f"hf:{name}")
+def load_photos(model: Any, photos_dir: str | None, split: str) -> tuple[np.ndarray, np.ndarray]:
+    """A split's 8-bit photographs at the model's size, and their labels."""
+    if not photos_dir:
+        raise app.UsageError("This study needs --photos_dir.")
     with open(Path(photos_dir) / "images.csv", encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))[_TEST_ROWS]
+        rows = list(csv.DictReader(file))[_ROWS[split]]
     paths = (Path(photos_dir) / "images" / f"{row['ImageId']}.png" for row in rows)
     pixels = np.stack([model.fit(np.array(Image.open(path).convert("RGB"))) for path in paths])
-    labels = np.array([int(row["TrueLabel"]) - 1 for row in rows])
-    return _on_onnx_runtime(model, name, pixels[:1] / np.float32(255)), pixels, labels
+    return pixels, np.array([int(row["TrueLabel"]) - 1 for row in rows])
 
 
-def _on_onnx_runtime(model: Any, name: str, example: np.ndarray) -> Predict:
-    """The same float32 weights on one thread, where ResNet-50 takes 0.6 of PyTorch's time."""
+def on_onnx_runtime(model: Any, name: str, example: np.ndarray) -> Predict:
+    """The model as a function of NHWC images in [0, 1], such as the batch of one in `example`.
+
+    It has the same float32 weights, on one thread, where ResNet-50 takes 0.6 of PyTorch's time.
+    """
     import onnxruntime
     import torch
 
@@ -40,7 +43,8 @@ def _on_onnx_runtime(model: Any, name: str, example: np.ndarray) -> Predict:
             self.model = model
 
         def forward(self, images: torch.Tensor) -> torch.Tensor:
-            return model.network((images @ model.matrix + model.offset).permute(0, 3, 1, 2)).logits
+            output = model.network((images @ model.matrix + model.offset).permute(0, 3, 1, 2))
+            return getattr(output, "logits", output)
 
     path = cache_folder() / "benchmarks" / f"{name.replace('/', '--')}-pixels.onnx"
     if not path.exists():

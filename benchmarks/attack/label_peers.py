@@ -1,18 +1,14 @@
 """ART's attacks by labels, and the meter that stands between any attack and its model."""
 
 import contextlib
-import json
+import functools
 import tempfile
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
-from zo_l2l_jax.core.files import write_atomically
-
-FORMAT_VERSION = 1
 # The sampling sizes among which validation chooses: HopSkipJump's probes in its first round,
 # Sign-OPT's probes a round, and the side of GeoDA's block of frequencies.
 SIZES = {
@@ -20,6 +16,9 @@ SIZES = {
     "Sign-OPT": (20, 60, 200, 600),
     "GeoDA": (3, 5, 8, 14, 24),
 }
+# GeoDA probes 2e-4 from a point of the boundary, so it must find that point more closely still.
+# This is its authors' tolerance. With ART's default of 0.1, every probe gets the same answer.
+_GEODA_TOLERANCE = 1e-4
 
 
 class Finished(Exception):
@@ -37,7 +36,7 @@ class Meter:
     ) -> None:
         self.clean, self.label, self.budget = clean, label, budget
         self.order, self.epsilon = order, epsilon
-        self.queries, self.least = 0, np.inf
+        self.queries, self.least, self.least_at_half = 0, np.inf, np.inf
 
     def record(self, queries: Iterable[np.ndarray], labels: Iterable[Any]) -> None:
         for query, label in zip(queries, labels, strict=True):
@@ -47,6 +46,8 @@ class Meter:
             if label != self.label:
                 change = (query - self.clean).ravel().astype(float)
                 self.least = min(self.least, float(np.linalg.norm(change, self.order)))
+                if self.queries <= self.budget / 2:
+                    self.least_at_half = self.least
 
     @property
     def is_finished(self) -> bool:
@@ -65,11 +66,17 @@ class Meter:
         return metered
 
     def outcome(self) -> dict[str, Any]:
-        return {"queries": self.queries, "distortion": self.least}
+        return {"queries": self.queries, "distortion": self.least, "at_half": self.least_at_half}
 
 
 def run_peer(
-    name: str, size: int, predict: Any, meter: Meter, classes: int, start: np.ndarray | None = None
+    name: str,
+    size: int,
+    predict: Any,
+    meter: Meter,
+    classes: int,
+    seed: int,
+    start: np.ndarray | None = None,
 ) -> dict[str, Any]:
     """Lets a peer run until the meter stops it."""
     from art.attacks import evasion
@@ -80,12 +87,14 @@ def run_peer(
         lambda x: np.eye(classes)[metered(x)], meter.clean.shape, classes, clip_values=(0, 1)
     )
     model.channels_first, options = False, {}
-    np.random.seed(0)
-    # GeoDA writes into the current folder, and uses a name that NumPy 2 has dropped.
+    np.random.seed(seed)
+    # GeoDA writes into the current folder, and uses a name that NumPy 2 has dropped. HopSkipJump
+    # draws its start from a generator of its own, without a seed.
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
         mock.patch.object(np, "mat", np.asmatrix, create=True),
+        mock.patch.object(np.random, "RandomState", functools.partial(np.random.RandomState, seed)),
         contextlib.suppress(Finished),
     ):
         if name == "HopSkipJump":
@@ -95,18 +104,15 @@ def run_peer(
         elif name == "Sign-OPT":
             attack = evasion.SignOPTAttack(model, targeted=False, k=size, num_trial=size // 2)
         else:
-            attack = evasion.GeoDA(model, sub_dim=size, max_iter=meter.budget, verbose=False)
+            attack = evasion.GeoDA(
+                model,
+                sub_dim=size,
+                max_iter=meter.budget,
+                bin_search_tol=_GEODA_TOLERANCE,
+                verbose=False,
+            )
         attack.generate(meter.clean[None].astype(np.float32), np.array([meter.label]), **options)
     return meter.outcome()
-
-
-def kept(path: Path, run: Callable[[], Any]) -> Any:
-    """What `run` returns. It is saved, and never run twice."""
-    if not path.exists():
-        write_atomically(
-            path, json.dumps({"format_version": FORMAT_VERSION, "run": run()}).encode()
-        )
-    return json.loads(path.read_bytes())["run"]
 
 
 def tuned_size(sizes: Iterable[int], validate: Callable[[int], np.ndarray]) -> int:

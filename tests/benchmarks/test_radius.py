@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.attack.attack_radius import paired_ratio, scores
+from benchmarks.attack.attack_metrics import paired_ratio, scores
 from benchmarks.attack.referee import Goal, Referee
 
 PIXELS = np.full((2, 2, 1), 100, np.uint8)

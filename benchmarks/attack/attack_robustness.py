@@ -1,0 +1,254 @@
+"""Robust accuracy: our attackers beside Square Attack and APGD, mostly on defended victims.
+
+python -m benchmarks.attack_robustness --study=mnist-linf
+
+APGD takes the split's images in order, a batch at a time, until it has broken --num_broken. Every
+other attack then takes that whole range. Each batch is saved under --workdir, and never run twice.
+"""
+
+import functools
+import itertools
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from absl import app, flags
+
+import zo_l2l_jax as zo
+from benchmarks.attack import attack_peers as peers
+from benchmarks.attack import attack_problems
+from benchmarks.attack.attack_metrics import distortions, is_within, ratio_cell, scores
+from benchmarks.attack.attack_white_box import apgd
+from benchmarks.attack.hub_victims import load_photos
+from benchmarks.attack.referee import Goal
+from benchmarks.attack.saved_runs import kept
+from zo_l2l_jax.models.hub import load_hub_model
+from zo_l2l_jax.victims import load_victim
+
+Run = dict[str, Any]
+
+ATTACKS = ("square", *peers.OUR_ATTACKERS, "self")
+_SELF_BUDGET = 200
+
+
+class Study(NamedTuple):
+    """`victim` is a data set, whose defended victim is attacked, or a hub model."""
+
+    victim: str
+    goal: Goal
+    attacks: tuple[str, ...] = ATTACKS
+    batch_size: int = 50
+
+
+STUDIES = {
+    "mnist-linf": Study("mnist", Goal("linf", 0.3, 1000)),
+    "mnist-l2": Study("mnist", Goal("l2", 2.0, 1000)),
+    "cifar10-linf": Study("cifar10", Goal("linf", 8 / 255, 1000)),
+    "cifar10-l2": Study("cifar10", Goal("l2", 0.5, 1000)),
+    "resnet50-linf": Study("microsoft/resnet-50", Goal("linf", 4 / 255, 1000), ("self",), 1),
+}
+# The areas of Square Attack's first squares in AutoAttack, and in its authors' own code.
+_FIRST_SHARES = {"linf": (0.8, 0.3), "l2": (0.8, 0.1)}
+
+
+class Material(NamedTuple):
+    """One model in three forms, and a split's NHWC images in [0, 1], also the misclassified."""
+
+    model: Any  # For `zo.attack`.
+    network: Any  # For APGD, in PyTorch.
+    predict: peers.Predict  # For Square Attack, and to judge them all.
+    images: Any
+    labels: np.ndarray
+
+
+def load_material(
+    study: Study, split: str, data_dir: str | None, photos_dir: str | None
+) -> Material:
+    import torch
+
+    from benchmarks.attack.torch_victim import TorchVictim
+
+    if "/" in study.victim:
+        model = load_hub_model(f"hf:{study.victim}")
+        pixels, labels = load_photos(model, photos_dir, split)
+        images = pixels / np.float32(255)
+        return Material(model, model, lambda x: model(torch.tensor(x)).numpy(), images, labels)
+    victim = load_victim(f"{study.victim}_defended{'_validation' * (split == 'validation')}")
+    pixels, labels = attack_problems.load_split(study.victim, split, data_dir)
+    predict = functools.partial(attack_problems.predict, victim)
+    # Given JAX arrays, `zo.attack` compiles its search.
+    images = jnp.asarray(pixels / np.float32(255))
+    return Material(victim, TorchVictim(victim), predict, images, labels)
+
+
+class Comparison:
+    """One study on one split. An attack maps images' indices to a run for each."""
+
+    def __init__(self, folder: Path, study: Study, material: Material, num_broken: int) -> None:
+        self.folder, self.study, self.material = folder, study, material
+        self.images = np.asarray(material.images)
+        self.batches: list[np.ndarray] = []  # Of the images that the victim gets right.
+        self.white_box: list[Run] = []
+        self.count = 0
+        while self.count < len(self.images) and _fooled(self.white_box).sum() < num_broken:
+            batch = np.arange(len(self.images))[self.count : self.count + study.batch_size]
+            self.count += len(batch)
+            if len(batch := batch[~self._is_wrong(self.images[batch], batch)]):
+                self.batches.append(batch)
+                self.white_box += self.runs("apgd", self.apgd, [batch])
+
+    def runs(
+        self, name: str, attack: Callable[[np.ndarray], list[Run]], batches: list[np.ndarray]
+    ) -> list[Run]:
+        def timed(batch: np.ndarray) -> list[Run]:
+            started = time.process_time()
+            runs = attack(batch)
+            seconds = (time.process_time() - started) / len(batch)
+            return [{**run, "seconds": seconds} for run in runs]
+
+        saved = (kept(self._path(name, each), functools.partial(timed, each)) for each in batches)
+        return list(itertools.chain(*saved))
+
+    def has_finished(self, name: str) -> bool:
+        return all(self._path(name, batch).exists() for batch in self.batches)
+
+    def apgd(self, batch: np.ndarray) -> list[Run]:
+        norm, epsilon, _ = self.study.goal
+        network, labels = self.material.network, self.material.labels[batch]
+        found = apgd(network, self.images[batch], labels, norm, epsilon, seed=int(batch[0]))
+        return [{"success": success} for success in self._judge(found, batch)]
+
+    def square(self, batch: np.ndarray, **settings: Any) -> list[Run]:
+        norm, epsilon, budget = self.study.goal
+        labels = self.material.labels[batch]
+        meter = peers.Meter(self.material.predict, self.images[batch], labels, norm, budget)
+        peers.square(meter, int(batch[0]), radius=epsilon, **settings)
+        hits = is_within(meter.found, epsilon)
+        return [{"success": bool(each.any()), "queries": int(each.argmax()) + 1} for each in hits]
+
+    def ours(self, name: str, batch: np.ndarray) -> list[Run]:
+        """The queries are `zo.attack`'s own count, which includes its checks."""
+        norm, epsilon, budget = self.study.goal
+        if name == "self":
+            options = {"surrogate": "self", "max_queries": _SELF_BUDGET}
+        else:
+            options = {"optimizer": peers.OUR_ATTACKERS[name](), "max_queries": budget}
+        model, _, _, images, labels = self.material
+        result = zo.attack(
+            model,
+            images[batch],
+            labels[batch],
+            norm=norm,
+            epsilon=epsilon,
+            seed=int(batch[0]),
+            **options,
+        )
+        successes = self._judge(np.asarray(result.images), batch)
+        return [
+            {"success": success, "queries": int(queries), "status": str(status)}
+            for success, queries, status in zip(
+                successes, result.queries, result.status, strict=True
+            )
+        ]
+
+    def best_square_settings(self) -> dict[str, Any]:
+        """Those that fool most of the images that APGD breaks, and then with the fewest queries."""
+        broken = np.concatenate(self.batches)[_fooled(self.white_box)]
+
+        def loss(settings: dict[str, Any]) -> tuple[int, float]:
+            name = "tuning-square-{first_share}-{rescaled}".format(**settings)
+            runs = self.runs(name, functools.partial(self.square, **settings), [broken])
+            return -_fooled(runs).sum(), scores(runs, self.study.goal.budget).mean()
+
+        choices = itertools.product(_FIRST_SHARES[self.study.goal.norm], (False, True))
+        return min(({"first_share": a, "rescaled": b} for a, b in choices), key=loss)
+
+    def _path(self, name: str, batch: np.ndarray) -> Path:
+        return self.folder / name / f"{batch[0]}-{batch[-1]}.json"
+
+    def _is_wrong(self, images: np.ndarray, batch: np.ndarray) -> np.ndarray:
+        return self.material.predict(images).argmax(axis=1) != self.material.labels[batch]
+
+    def _judge(self, found: np.ndarray, batch: np.ndarray) -> list[bool]:
+        norm, epsilon, _ = self.study.goal
+        is_near = is_within(distortions(found, self.images[batch], norm), epsilon)
+        is_valid = (found == found.clip(0, 1)).all(axis=(1, 2, 3))
+        return (self._is_wrong(found, batch) & is_near & is_valid).tolist()
+
+
+def _fooled(runs: list[Run]) -> np.ndarray:
+    return np.array([run["success"] for run in runs], bool)
+
+
+def print_table(table: dict[str, list[Run]], count: int, budget: int) -> None:
+    """Queries are averaged over the images that any row breaks; a failure counts as the budget."""
+    by_apgd = _fooled(table["apgd"])
+    breakable = np.any([_fooled(runs) for runs in table.values()], axis=0)
+    print(f"{count} images, {len(breakable)} classified correctly, {breakable.sum()} breakable")
+    columns = "fooled", "missed by APGD", "robust accuracy", "mean queries", "x square"
+    print("attack", *columns, "inconclusive", "CPU seconds", sep=" | ")
+    costs = {
+        name: scores(runs, _SELF_BUDGET if name == "self" else budget)[breakable]
+        for name, runs in table.items()
+        if name != "apgd" and breakable.any()
+    }
+    square = next((name for name in costs if name.startswith("square")), None)
+    for name, runs in table.items():
+        fooled = _fooled(runs)
+        print(
+            name,
+            fooled.sum(),
+            (fooled & ~by_apgd).sum(),
+            f"{(~fooled).sum() / count:.1%}",
+            f"{costs[name].mean():.1f}" if name in costs else "",
+            ratio_cell(costs[name], costs[square])
+            if square and name in peers.OUR_ATTACKERS
+            else "",
+            sum(run.get("status") == "inconclusive" for run in runs),
+            f"{sum(run['seconds'] for run in runs):.0f}",
+            sep=" | ",
+            flush=True,
+        )
+
+
+def run_study(name: str, options: Any) -> None:
+    """Runs the attacks that are asked for, and prints them with any that finished earlier."""
+    study = STUDIES[name]
+
+    @functools.cache
+    def on(split: str) -> Comparison:
+        material = load_material(study, split, options.data_dir, options.photos_dir)
+        return Comparison(Path(options.workdir) / split / name, study, material, options.num_broken)
+
+    comparison = on(options.split)
+    table = {"apgd": comparison.white_box}
+    for kind in study.attacks:
+        row, attack = kind, functools.partial(comparison.ours, kind)
+        if kind == "square":
+            settings = on("validation").best_square_settings()
+            row = f"square-{settings['first_share']}{'-rescaled' * settings['rescaled']}"
+            attack = functools.partial(comparison.square, **settings)
+        if kind in options.attacks or comparison.has_finished(row):
+            table[row] = comparison.runs(row, attack, comparison.batches)
+    print(f"{name}, {options.split}: ", end="")
+    print_table(table, comparison.count, study.goal.budget)
+
+
+def main(_: list[str]) -> None:
+    if unknown := set(flags.FLAGS.attacks) - set(ATTACKS):
+        raise app.UsageError(f"There is no attack {unknown.pop()!r}.")
+    for name in flags.FLAGS.study:
+        run_study(name, flags.FLAGS)
+
+
+if __name__ == "__main__":
+    flags.DEFINE_multi_enum("study", "mnist-linf", list(STUDIES), "Victim and radius.")
+    flags.DEFINE_list("attacks", list(ATTACKS), "To run beside APGD.")
+    flags.DEFINE_integer(
+        "num_broken", 50, "By APGD, which ends the range of images.", lower_bound=1
+    )
+    attack_problems.define_flags("runs/attack-robustness")
+    app.run(main)
