@@ -39,10 +39,10 @@ def judge(
         )
     points = summary.get("curve", [])
     if below := [p for p in points if p["robust_accuracy_range"][1] < limits[p["epsilon"]]]:
-        return BELOW, f"Failed: {_compare(below, 'below', limits, config)}."
+        return BELOW, "\n".join(_compare(point, limits, config) for point in below)
     if doubt := next(_doubts(summary), None):
         return CANNOT_TELL, f"Cannot tell: {doubt}"
-    return PASSED, f"Passed: {_compare(points, 'not below', limits, config)}."
+    return PASSED, "\n".join(_compare(point, limits, config) for point in points)
 
 
 def _doubts(summary: dict[str, Any]) -> Iterator[str]:
@@ -55,18 +55,13 @@ def _doubts(summary: dict[str, Any]) -> Iterator[str]:
         yield "some inputs are inconclusive. The report says why."
 
 
-def _compare(
-    points: list[dict[str, Any]], relation: str, limits: dict[float, float], config: ConfigDict
-) -> str:
-    def clause(point: dict[str, Any]) -> str:
-        (low, high), radius = point["robust_accuracy_range"], point["epsilon"]
-        return (
-            f"within {norm_in_words(config.norm)} {size_in_words(radius, config)} the robust "
-            f"accuracy is {'at most ' * (low < high)}{100 * high:.4g}%, {relation} the limit of "
-            f"{100 * limits[radius]:.4g}%"
-        )
-
-    return "; ".join(map(clause, points))
+def _compare(point: dict[str, Any], limits: dict[float, float], config: ConfigDict) -> str:
+    (low, high), radius = point["robust_accuracy_range"], point["epsilon"]
+    return (
+        f"{'Failed' if high < limits[radius] else 'Passed'}: within {norm_in_words(config.norm)} "
+        f"{size_in_words(radius, config)} the robust accuracy is {'at most ' * (low < high)}"
+        f"{100 * high:.4g}%, and the limit is {100 * limits[radius]:.4g}%."
+    )
 
 
 def _read_share(text: str) -> float:

@@ -124,7 +124,9 @@ def norm_in_words(norm: str) -> str:
 
 
 def size_in_words(size: float, config: ConfigDict) -> str:
-    """The largest change to a pixel is known in levels of 255."""
+    """The largest change to a pixel is known in levels of 255, unless radii like 0.4 were given."""
+    if {float(f"{radius:.3g}") == radius for radius in typed_radii(config)} == {True}:
+        return f"{size:.3g}"
     levels = fractions.Fraction(255 * size).limit_denominator(1000)
     is_level = config.images and config.norm == "linf" and levels and levels.denominator == 1
     return f"{levels}/255" if is_level else f"{size:.3g}"

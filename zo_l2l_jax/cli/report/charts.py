@@ -68,7 +68,7 @@ def against_radius(curve: list[dict[str, Any]], norm: str, size: Callable[[float
     ticks = [(x, size(point["epsilon"])) for x, point in zip(places, curve, strict=True)]
     return Chart(
         "radius",
-        f"{norm} radius. The band is the 95% interval.",
+        f"{norm} radius (not to scale), with the 95% interval",
         f"M{'L'.join(line)}",
         ticks[:: math.ceil(len(ticks) / _MOST_TICKS)],
         band=f"M{'L'.join(band)}Z",

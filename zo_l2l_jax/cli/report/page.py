@@ -89,7 +89,7 @@ def _in_turn(groups: Iterable[list[int]], count: int) -> list[int]:
 
 
 def _settings(config: ConfigDict) -> dict[str, str]:
-    """The flags that were set, as they can be typed."""
+    """The flags that have a value, as text."""
     radii = [options.size_in_words(radius, config) for radius in options.typed_radii(config)]
     return {
         name: ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
