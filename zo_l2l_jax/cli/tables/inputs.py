@@ -60,7 +60,8 @@ def load_inputs(config: ConfigDict, model: Adapter) -> Inputs:
             "Remove it. If it is data, swap it with a row in the middle."
         )
     frame = frame.astype({name: "category" for name in coded if name in is_text})
-    source = f"the column {label_column!r}" if label_column else "the model's own predictions"
+    has_labels = label_column and config.labels != "model"
+    source = f"the column {label_column!r}" if has_labels else "the model's own predictions"
     notes = [
         f"{len(frame)} row(s). The model gets the columns {', '.join(is_text)}.",
         f"Labels: {source} (--labels).",
