@@ -2,14 +2,16 @@
 
 python -m benchmarks.attack_robustness --study=mnist-linf
 
-APGD takes the split's images in order, a batch at a time, until it has broken --num_broken. Every
-other attack then takes that whole range. Each batch is saved under --workdir, and never run twice.
+APGD takes the split's images in order, a batch at a time, until it has broken --num_broken. The
+row "self", our attack with the model's own gradients, takes that whole range too. The attacks by
+queries take every image that APGD broke, and the first --num_survivors that it did not.
+Each batch is saved under --workdir, and is never run twice.
 """
 
 import functools
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +31,8 @@ from zo_l2l_jax.models.hub import load_hub_model
 from zo_l2l_jax.victims import load_victim
 
 Run = dict[str, Any]
+Row = dict[int, Run]  # By the image's index in its split.
+Attack = Callable[[np.ndarray], list[Run]]  # From indices to a run for each.
 
 ATTACKS = ("square", *peers.OUR_ATTACKERS, "self")
 _SELF_BUDGET = 200
@@ -85,35 +89,45 @@ def load_material(
 
 
 class Comparison:
-    """One study on one split. An attack maps images' indices to a run for each."""
+    """One study on one split.
+
+    Attributes:
+      count: the images in the range, the misclassified included.
+      white_box: APGD's runs on those that the victim gets right.
+      broken, survivors: the indices of those that it broke, and of the others.
+    """
 
     def __init__(self, folder: Path, study: Study, material: Material, num_broken: int) -> None:
         self.folder, self.study, self.material = folder, study, material
         self.images = np.asarray(material.images)
-        self.batches: list[np.ndarray] = []  # Of the images that the victim gets right.
-        self.white_box: list[Run] = []
+        self.white_box: Row = {}
         self.count = 0
-        while self.count < len(self.images) and _fooled(self.white_box).sum() < num_broken:
-            batch = np.arange(len(self.images))[self.count : self.count + study.batch_size]
+        for batch in self._batches(range(len(self.images))):
             self.count += len(batch)
-            if len(batch := batch[~self._is_wrong(self.images[batch], batch)]):
-                self.batches.append(batch)
-                self.white_box += self.runs("apgd", self.apgd, [batch])
+            is_right = ~self._is_wrong(self.images[batch], batch)
+            self.white_box |= self.row("apgd", self.apgd, batch[is_right])
+            if len(fooled(self.white_box)) >= num_broken:
+                break
+        self.broken = fooled(self.white_box)
+        self.survivors = sorted(self.white_box.keys() - self.broken)
 
-    def runs(
-        self, name: str, attack: Callable[[np.ndarray], list[Run]], batches: list[np.ndarray]
-    ) -> list[Run]:
+    def row(self, name: str, attack: Attack, indices: Iterable[int]) -> Row:
+        """Runs the batches that are not saved yet."""
+
         def timed(batch: np.ndarray) -> list[Run]:
             started = time.process_time()
             runs = attack(batch)
             seconds = (time.process_time() - started) / len(batch)
             return [{**run, "seconds": seconds} for run in runs]
 
-        saved = (kept(self._path(name, each), functools.partial(timed, each)) for each in batches)
-        return list(itertools.chain(*saved))
+        row: Row = {}
+        for batch in self._batches(indices):
+            runs = kept(self._path(name, batch), functools.partial(timed, batch))
+            row.update(zip(batch.tolist(), runs, strict=True))
+        return row
 
-    def has_finished(self, name: str) -> bool:
-        return all(self._path(name, batch).exists() for batch in self.batches)
+    def has_finished(self, name: str, indices: Iterable[int]) -> bool:
+        return all(self._path(name, batch).exists() for batch in self._batches(indices))
 
     def apgd(self, batch: np.ndarray) -> list[Run]:
         norm, epsilon, _ = self.study.goal
@@ -156,18 +170,21 @@ class Comparison:
 
     def best_square_settings(self) -> dict[str, Any]:
         """Those that fool most of the images that APGD breaks, and then with the fewest queries."""
-        broken = np.concatenate(self.batches)[_fooled(self.white_box)]
 
         def loss(settings: dict[str, Any]) -> tuple[int, float]:
-            name = "tuning-square-{first_share}-{rescaled}".format(**settings)
-            runs = self.runs(name, functools.partial(self.square, **settings), [broken])
-            return -_fooled(runs).sum(), scores(runs, self.study.goal.budget).mean()
+            attack = functools.partial(self.square, **settings)
+            row = self.row(f"tuning-{_square_name(**settings)}", attack, self.broken)
+            return -len(fooled(row)), scores(list(row.values()), self.study.goal.budget).sum()
 
         choices = itertools.product(_FIRST_SHARES[self.study.goal.norm], (False, True))
         return min(({"first_share": a, "rescaled": b} for a, b in choices), key=loss)
 
+    def _batches(self, indices: Iterable[int]) -> list[np.ndarray]:
+        ordered, size = np.array(sorted(indices)), self.study.batch_size
+        return [ordered[start : start + size] for start in range(0, len(ordered), size)]
+
     def _path(self, name: str, batch: np.ndarray) -> Path:
-        return self.folder / name / f"{batch[0]}-{batch[-1]}.json"
+        return self.folder / name / f"{batch[0]}-{batch[-1]}-{len(batch)}.json"
 
     def _is_wrong(self, images: np.ndarray, batch: np.ndarray) -> np.ndarray:
         return self.material.predict(images).argmax(axis=1) != self.material.labels[batch]
@@ -179,39 +196,49 @@ class Comparison:
         return (self._is_wrong(found, batch) & is_near & is_valid).tolist()
 
 
-def _fooled(runs: list[Run]) -> np.ndarray:
-    return np.array([run["success"] for run in runs], bool)
+def fooled(row: Row) -> set[int]:
+    return {index for index, run in row.items() if run["success"]}
 
 
-def print_table(table: dict[str, list[Run]], count: int, budget: int) -> None:
-    """Queries are averaged over the images that any row breaks; a failure counts as the budget."""
-    by_apgd = _fooled(table["apgd"])
-    breakable = np.any([_fooled(runs) for runs in table.values()], axis=0)
-    print(f"{count} images, {len(breakable)} classified correctly, {breakable.sum()} breakable")
-    columns = "fooled", "missed by APGD", "robust accuracy", "mean queries", "x square"
-    print("attack", *columns, "inconclusive", "CPU seconds", sep=" | ")
+def _square_name(first_share: float, rescaled: bool) -> str:
+    return f"square-{first_share}{'-rescaled' * rescaled}"
+
+
+def print_robust_accuracy(table: dict[str, Row], count: int) -> None:
+    """The rows that took the whole range."""
+    print("with gradients | fooled | missed by APGD | robust accuracy | inconclusive | CPU seconds")
+    for name in ("apgd", "self"):
+        if row := table.get(name):
+            robust = f"{(len(row) - len(fooled(row))) / count:.1%}"
+            print(name, *_counts(row, table["apgd"]), robust, *_remarks(row), sep=" | ", flush=True)
+
+
+def print_queries(table: dict[str, Row], attacked: set[int], budget: int) -> None:
+    """Queries are averaged over the images that any row breaks. A failure counts as the budget."""
+    breakable = sorted(attacked & set().union(*map(fooled, table.values())))
     costs = {
-        name: scores(runs, _SELF_BUDGET if name == "self" else budget)[breakable]
-        for name, runs in table.items()
-        if name != "apgd" and breakable.any()
+        name: scores([row[index] for index in breakable], budget)
+        for name, row in table.items()
+        if name not in ("apgd", "self")
     }
+    if not costs or not breakable:
+        return
     square = next((name for name in costs if name.startswith("square")), None)
-    for name, runs in table.items():
-        fooled = _fooled(runs)
-        print(
-            name,
-            fooled.sum(),
-            (fooled & ~by_apgd).sum(),
-            f"{(~fooled).sum() / count:.1%}",
-            f"{costs[name].mean():.1f}" if name in costs else "",
-            ratio_cell(costs[name], costs[square])
-            if square and name in peers.OUR_ATTACKERS
-            else "",
-            sum(run.get("status") == "inconclusive" for run in runs),
-            f"{sum(run['seconds'] for run in runs):.0f}",
-            sep=" | ",
-            flush=True,
-        )
+    columns = f"fooled of {len(breakable)} breakable", "missed by APGD", "mean queries", "x square"
+    print(f"by queries, on {len(attacked)}", *columns, "inconclusive", "CPU seconds", sep=" | ")
+    for name, own in costs.items():
+        ratio = ratio_cell(own, costs[square]) if square and square != name else ""
+        figures = *_counts(table[name], table["apgd"]), f"{own.mean():.1f}", ratio
+        print(name, *figures, *_remarks(table[name]), sep=" | ", flush=True)
+
+
+def _counts(row: Row, white_box: Row) -> tuple[int, int]:
+    return len(fooled(row)), len(fooled(row) - fooled(white_box))
+
+
+def _remarks(row: Row) -> tuple[int, int]:
+    inconclusive = sum(run.get("status") == "inconclusive" for run in row.values())
+    return inconclusive, round(sum(run["seconds"] for run in row.values()))
 
 
 def run_study(name: str, options: Any) -> None:
@@ -224,17 +251,20 @@ def run_study(name: str, options: Any) -> None:
         return Comparison(Path(options.workdir) / split / name, study, material, options.num_broken)
 
     comparison = on(options.split)
+    attacked = {*comparison.broken, *comparison.survivors[: options.num_survivors]}
     table = {"apgd": comparison.white_box}
     for kind in study.attacks:
         row, attack = kind, functools.partial(comparison.ours, kind)
         if kind == "square":
             settings = on("validation").best_square_settings()
-            row = f"square-{settings['first_share']}{'-rescaled' * settings['rescaled']}"
-            attack = functools.partial(comparison.square, **settings)
-        if kind in options.attacks or comparison.has_finished(row):
-            table[row] = comparison.runs(row, attack, comparison.batches)
-    print(f"{name}, {options.split}: ", end="")
-    print_table(table, comparison.count, study.goal.budget)
+            row, attack = _square_name(**settings), functools.partial(comparison.square, **settings)
+        indices = set(comparison.white_box) if kind == "self" else attacked
+        if kind in options.attacks or comparison.has_finished(row, indices):
+            table[row] = comparison.row(row, attack, indices)
+    right = len(comparison.white_box)
+    print(f"{name}: the first {comparison.count} {options.split} images, {right} classified right")
+    print_robust_accuracy(table, comparison.count)
+    print_queries(table, attacked, study.goal.budget)
 
 
 def main(_: list[str]) -> None:
@@ -250,5 +280,6 @@ if __name__ == "__main__":
     flags.DEFINE_integer(
         "num_broken", 50, "By APGD, which ends the range of images.", lower_bound=1
     )
+    flags.DEFINE_integer("num_survivors", 100, "Of APGD, to attack by queries.", lower_bound=0)
     attack_problems.define_flags("runs/attack-robustness")
     app.run(main)

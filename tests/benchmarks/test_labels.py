@@ -11,7 +11,7 @@ def test_the_meter_credits_only_queries_within_the_budget():
     meter = Meter(np.zeros(2), label=0, budget=3)
     with pytest.raises(Finished):
         meter.around(lambda x: x[:, 0] > 0.2)([[0.1, 0], [0.3, 0.4], [0.9, 0], [0.25, 0]])
-    assert meter.outcome() == {"queries": 3, "distortion": pytest.approx(0.5)}
+    assert meter.outcome() == {"queries": 3, "distortion": pytest.approx(0.5), "at_half": np.inf}
 
 
 def test_no_row_of_another_class_is_nearer_than_the_optimum():

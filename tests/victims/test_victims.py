@@ -51,6 +51,8 @@ def test_a_wrong_shape_is_named():
         ("mnist", "mnist", "mnist", 0.990),
         ("mnist_cheng", "mnist", "mnist", 0.992),
         ("cifar10", "cifar10", "cifar-10-batches-bin", 0.827),
+        ("mnist_defended", "mnist", "mnist", 0.98),
+        ("cifar10_defended", "cifar10", "cifar-10-batches-bin", 0.57),
     ],
 )
 def test_shipped_accuracy(shared, optimized, victim, name, folder, floor):
