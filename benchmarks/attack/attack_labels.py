@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from absl import app, flags
+from absl import app, flags, logging
 
 import zo_l2l_jax as zo
 from benchmarks.attack import attack_problems
@@ -86,10 +86,10 @@ def run_row(
 
 def run_white_box(folder: Path, study: Study, problems: Problems) -> list[dict[str, Any]]:
     """About the least L2 distortions that any attack could find."""
-    search = jax.jit(functools.partial(fast_minimum_norm, problems.victim, norm="l2"))
+    search = jax.jit(functools.partial(fast_minimum_norm, norm="l2"))
 
     def run(index: int) -> dict[str, Any]:
-        least = float(search(problems.images[index], problems.labels[index]))
+        least = float(search(problems.victim, problems.images[index], problems.labels[index]))
         return {"distortion": least, "at_half": least}
 
     indices = range(min(study.num_images, len(problems.images)))
@@ -140,6 +140,7 @@ def print_table(title: str, rows: dict[str, list[dict[str, Any]]], epsilon: floa
 
 
 def main(_: list[str]) -> None:
+    logging.set_verbosity(logging.WARNING)  # ART reports every step.
     options = flags.FLAGS
     for name in options.study:
         study = STUDIES[name]._replace(num_images=options.num_images or STUDIES[name].num_images)

@@ -141,11 +141,18 @@ class Comparison:
         meter = peers.Meter(self.material.predict, self.images[batch], labels, norm, budget)
         peers.square(meter, int(batch[0]), radius=epsilon, **settings)
         hits = is_within(meter.found, epsilon)
-        return [{"success": bool(each.any()), "queries": int(each.argmax()) + 1} for each in hits]
+        return [
+            {
+                "success": bool(each.any()),
+                "queries": int(each.argmax() + 1 if each.any() else budget),
+            }
+            for each in hits
+        ]
 
     def ours(self, name: str, batch: np.ndarray) -> list[Run]:
         """The queries are `zo.attack`'s own count, which includes its checks."""
         norm, epsilon, budget = self.study.goal
+        options: dict[str, Any]
         if name == "self":
             options = {"surrogate": "self", "max_queries": _SELF_BUDGET}
         else:

@@ -14,7 +14,7 @@ import numpy as np
 SIZES = {
     "HopSkipJump": (3, 10, 30, 100),
     "Sign-OPT": (20, 60, 200, 600),
-    "GeoDA": (3, 5, 8, 14, 24),
+    "GeoDA": (5, 8, 14, 20, 28),
 }
 # GeoDA probes 2e-4 from a point of the boundary, so it must find that point more closely still.
 # This is its authors' tolerance. With ART's default of 0.1, every probe gets the same answer.

@@ -19,7 +19,7 @@ class TorchVictim(nn.Module):
             if layer is None:
                 self.features.append(nn.MaxPool2d(2))
                 continue
-            kernel = np.transpose(layer[0].spatial, (3, 2, 0, 1))
+            kernel = layer[0].spatial.transpose(3, 2, 0, 1)
             convolution = nn.Conv2d(kernel.shape[1], len(kernel), kernel.shape[2])
             self.features.extend([_filled(convolution, kernel, layer[1]), nn.ReLU()])
         for kernel, bias in victim.head:
