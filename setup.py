@@ -39,7 +39,9 @@ EXTRAS = {
         "scikit-learn",
         "six",  # ART imports it without saying so.
         "statsmodels",
+        "timm>=1.0.20",
         "torch>=2.4",
+        "transformers>=5.6",
     ],
     "test": [
         "distributed",
