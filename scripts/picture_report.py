@@ -17,7 +17,7 @@ PICTURE = Path(__file__).parents[1] / "docs/plots/report.png"
 # scikit-image's names for them. All are CC0 or in the public domain.
 PHOTOGRAPHS = {"camera": "tripod", "chelsea": "cat", "coffee": "coffee", "rocket": "rocket"}
 FLAGS = ["--model=hf:timm/resnet18.a1_in1k", "--norm=linf", "--epsilon=4/255", "--max_queries=300"]
-WIDTH, HEIGHT = 1100, 1130
+WIDTH, HEIGHT = 1100, 1275
 
 
 def main() -> None:

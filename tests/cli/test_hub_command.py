@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from PIL import Image
 from tests.cli.running import attack, inputs_for
 from tests.models import hub_models
 from zo_l2l_jax import InputError
+from zo_l2l_jax.models.hub import adapter
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +57,16 @@ def test_surrogates_passes_are_reported_apart_and_its_weights_belong_to_the_run(
     hub_models.save_timm_model(Path("guide"))  # With other random weights.
     with pytest.raises(InputError, match=r"files.*--overwrite"):
         attack(*flags)
+
+
+def test_a_hub_model_is_loaded_once_to_be_its_own_surrogate():
+    hub_models.save_transformers_model(Path("net"))
+    save("images/a.png")
+    flags = ["--model=hf:net", "--norm=linf", "--epsilon=1/255", "--max_queries=10"]
+    with mock.patch.object(adapter, "load_hub_model", wraps=adapter.load_hub_model) as load:
+        attack(*flags, "--surrogate=self")
+    summary = json.loads(Path("out/results.json").read_text())["summary"]
+    assert load.call_count == 1 and summary["rests_on"] == "queries and the model's own gradients"
 
 
 def test_resnet18_is_fooled_by_the_saved_png_also_in_a_second_run():
