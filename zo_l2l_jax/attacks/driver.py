@@ -66,7 +66,7 @@ def attack(
         own predictions.
       max_queries: the most rows that the model is given for each image and radius, checks
         included.
-      optimizer: by default `pretrained("fixed_radius")` with an `epsilon`, else "min_distortion";
+      optimizer: by default `pretrained("portfolio")` with an `epsilon`, else "min_distortion";
         by labels, "boundary_walk" or "tabular". A minimizer is given the paper's loss,
         `max(margin, 0) + distortion_weight * distortion`.
       bounds: `(low, high)`, each a number, one per channel, or an array like one image. By

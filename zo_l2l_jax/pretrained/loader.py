@@ -11,6 +11,7 @@ from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.optimizers.attack.boundary_walk.optimizer import boundary_walk_attacker
 from zo_l2l_jax.optimizers.attack.fixed_radius.optimizer import fixed_radius_attacker
 from zo_l2l_jax.optimizers.attack.min_distortion.optimizer import min_distortion_attacker
+from zo_l2l_jax.optimizers.attack.portfolio.optimizer import portfolio_attacker
 from zo_l2l_jax.optimizers.attack.tabular.optimizer import tabular_attacker
 from zo_l2l_jax.optimizers.minimize.general.optimizer import general_optimizer
 from zo_l2l_jax.optimizers.minimize.quadratic.optimizer import quadratic_optimizer
@@ -43,6 +44,7 @@ _FACTORIES: dict[str | None, Any] = {
     "zo_lstm": zo_lstm,
     "attacker": min_distortion_attacker,
     "painter": fixed_radius_attacker,
+    "portfolio": portfolio_attacker,
     "walker": boundary_walk_attacker,
     "general": general_optimizer,
     "quadratic": quadratic_optimizer,
@@ -59,10 +61,11 @@ def pretrained(name: PathLike, *, learned: bool = True, **options: Any) -> Optim
 
     Args:
       name: a minimizer: "quadratic" for a function of few variables, or "general" for one of many.
-        An attacker that is told scores: "min_distortion" or "fixed_radius"; or one that is told
-        labels: "boundary_walk", or "tabular" for rows of features. The paper's "mnist", "cifar10"
-        or "binary". Or the path of a weights file. "attack", "painter" and "walker" are other
-        names of the first three attackers.
+        An attacker that is told scores: "min_distortion", or within a radius "portfolio" or its
+        textures alone, "fixed_radius". One that is told labels: "boundary_walk", or "tabular" for
+        rows of features. The paper's "mnist", "cifar10" or "binary". Or the path of a weights
+        file. "attack", "painter" and "walker" are other names of "min_distortion", "fixed_radius"
+        and "boundary_walk".
       learned: False gives the hand-set rule that the weights correct.
       **options: replace stored settings. They have the names and forms of the arguments of
         `minimize` and `attack`, such as `bounds`, `step_size`, `max_evals`, `norm` and `epsilon`.
@@ -118,8 +121,11 @@ def optimizer_weights(name: PathLike, kind: str | None = None) -> Weights:
     """The weights and settings of a shipped or saved optimizer, optionally of one kind."""
     if name == "tabular":
         weights = Weights("tabular", {}, {})
+    elif name == "portfolio":
+        weights = optimizer_weights("fixed_radius")._replace(kind="portfolio")
     else:
-        weights = load_weights(catalog.locate(name, catalog.OPTIMIZERS, _FILES, ("tabular",)))
+        without_files = "tabular", "portfolio"
+        weights = load_weights(catalog.locate(name, catalog.OPTIMIZERS, _FILES, without_files))
     if weights.kind not in ([kind] if kind else _FACTORIES):
         raise InputError(
             f"{name} holds {weights.kind or 'foreign'} weights, not those of "

@@ -112,7 +112,7 @@ class AttackOptions:
             return CUSTOM
         if feedback == "labels":
             return "tabular" if are_rows else "boundary_walk"
-        return "min_distortion" if self.radius is None else "fixed_radius"
+        return "min_distortion" if self.radius is None else "portfolio"
 
     def optimizer_for(self, feedback: str, are_rows: bool = False) -> Optimizer:
         name = self.attacker_for(feedback, are_rows)

@@ -61,6 +61,12 @@ class Attacker(abc.ABC):
         """The least and the greatest that each value of a query may be."""
         return self.options.attacked.limits or self.domain.limits(clean)
 
+    def allowed(self, query: jax.Array, clean: jax.Array) -> jax.Array:
+        """A query within the radius, which rounding to a dtype of few bits will not take out."""
+        if self.domain.dtype.itemsize >= 4:
+            return query
+        return self.domain.snap_towards(query[None], clean)[0]
+
 
 def factory(kind: type[Attacker]) -> Callable[..., Optimizer]:
     """The function that makes optimizers of this kind."""

@@ -40,6 +40,22 @@ class Ball(NamedTuple):
     def project(self, change: jax.Array) -> jax.Array:
         return self.threat.norm.project(change, self.threat.radius, self.room(change))
 
+    @property
+    def typical_value(self) -> jax.Array:
+        """The root mean square of a change that spends the radius."""
+        return self.threat.norm.length(self.threat.radius, self.clean.size) * self.clean.size**-0.5
+
+    def clip(self, change: jax.Array) -> jax.Array:
+        """Keeps a change inside the box."""
+        return jnp.clip(change, -self.clean, self.top - self.clean)
+
+    def fit(self, change: jax.Array) -> jax.Array:
+        """Takes a change that has moved back to the surface."""
+        if self.is_cube:
+            return self.project(change)
+        is_sparse = self.threat.norm.sparsity > 0
+        return self.to_surface(self.project(change) if is_sparse else self.clip(change))
+
     def to_surface(self, change: jax.Array) -> jax.Array:
         """Scales a change to the radius."""
         return change * self.threat.radius / (self.threat.norm.measure(change) + TINY)

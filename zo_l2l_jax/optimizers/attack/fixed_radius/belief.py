@@ -88,11 +88,16 @@ def expected_improvement(belief: Belief, amounts: jax.Array, moves: Moves) -> ja
     known -= (removed @ jnp.sum(belief.explained * amounts[None], axis=2).T)[..., None]
     variance = _variance(prior, jnp.sum(known**2, axis=1))
     deviation = jnp.sqrt(variance * belief.surprise[0] / belief.surprise[1] + TINY)
-    score = -mean / deviation
-    gains = deviation * (score * normal.cdf(score) + normal.pdf(score))
+    gains = expected_fall(mean, deviation)
     # A belief that sees nothing to gain may be wrong, so then all moves that change anything tie.
     gains = jnp.maximum(gains, 1e-3 * jnp.mean(jnp.abs(mean)))
     return jnp.where(prior > 1e-5 * prior.max(), gains, -1.0)
+
+
+def expected_fall(mean: jax.Array, deviation: jax.Array) -> jax.Array:
+    """The mean of `max(-rise, 0)` for a normal rise."""
+    score = -mean / deviation
+    return deviation * (score * normal.cdf(score) + normal.pdf(score))
 
 
 def observe(belief: Belief, change: jax.Array, rise: jax.Array) -> Belief:

@@ -3,6 +3,7 @@
 `windows.py` or `sparse.py` proposes the moves, and `surrogate.py` adds gradient steps between them.
 """
 
+import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,13 +12,14 @@ import jax.numpy as jnp
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.migration import Saved, renamed, with_own_x
-from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.core.optimizer import GradientRequest, Needs
+from zo_l2l_jax.core.sharding import cond
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.attack.attacker import Attacker, factory
-from zo_l2l_jax.optimizers.attack.fixed_radius import sparse, surrogate, windows
+from zo_l2l_jax.optimizers.attack.fixed_radius import surrogate, textured
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball, draw_dither
 from zo_l2l_jax.optimizers.attack.fixed_radius.textures import make_textures
+from zo_l2l_jax.optimizers.attack.fixed_radius.trial import Trial
 
 _UNKNOWN = 1e30  # Not infinity, so that a state can be checked for being finite.
 
@@ -33,7 +35,7 @@ class State(NamedTuple):
       change: what `x` adds to `clean`, before rounding.
       margin: the least of its margins.
       proposal, query: the same as `change` and `x`, for the point last asked for.
-      proposer: the state of `windows.py` or `sparse.py`.
+      proposer: the state of the module that proposes the moves.
       margins, surrogate, request: with a surrogate, all margins of `x`, what is known of the
         surrogate, and the gradient that the driver is to bring to the next `tell`.
     """
@@ -63,7 +65,10 @@ class FixedRadius(Attacker):
 
     @property
     def _moves(self) -> ModuleType:
-        return sparse if self.threat.norm.sparsity > 0 else windows
+        return textured.moves_for(self.threat)
+
+    def _ball(self, clean: jax.Array, dither: jax.Array) -> Ball:
+        return Ball(self.threat, clean, self.limits(clean)[1], dither)
 
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         if self.threat.radius is None:
@@ -72,7 +77,8 @@ class FixedRadius(Attacker):
         key, texture_key, dither_key = jax.random.split(key, 3)
         dither, nothing = draw_dither(dither_key, clean.shape), jnp.zeros_like(clean)
         margin = jnp.float32(_UNKNOWN if margins is None else margins.min())
-        proposer = self._moves.start(make_textures(self.params, texture_key, clean), clean)
+        textures = make_textures(self.params, texture_key, clean)
+        proposer = self._moves.start(textures, self._ball(clean, dither))
         state = State(clean, key, clean, dither, nothing, margin, nothing, clean, proposer)
         if not self.options.attacked.has_surrogate:
             return state
@@ -81,14 +87,12 @@ class FixedRadius(Attacker):
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
         key, move_key, request_key = jax.random.split(state.key, 3)
-        ball = Ball(self.threat, state.clean, self.limits(state.clean)[1], state.dither)
+        ball = self._ball(state.clean, state.dither)
         proposal, proposer = self._moves.propose(state.proposer, move_key, ball, state.change)
         if state.surrogate is not None:
             step = surrogate.propose(state.surrogate, move_key, ball, state.change)
             proposal = jnp.where(state.surrogate.is_due, step, proposal)
-        query = ball.query(proposal)
-        if self.domain.dtype.itemsize < 4:  # Rounding to so few bits must not leave the ball.
-            query = self.domain.snap_towards(query[None], state.clean)[0]
+        query = self.allowed(ball.query(proposal), state.clean)
         if state.surrogate is not None:
             request, known = surrogate.request(state.surrogate, request_key, query, state.margins)
             state = state._replace(surrogate=known, request=request)
@@ -105,11 +109,16 @@ class FixedRadius(Attacker):
         is_first = ~jnp.any(state.change != 0)
         is_accepted = is_known & ((margin <= state.margin) | is_first)
 
-        proposer = self._moves.learn(state.proposer, rise, is_accepted)
-        if state.surrogate is not None:
-            left = jnp.vdot(state.proposal, state.change) / (jnp.sum(state.change**2) + TINY)
-            faded = self._moves.discount(state.proposer, jnp.where(is_accepted, left.clip(0, 1), 1))
-            proposer = select(state.surrogate.is_due, faded, proposer)
+        step = state.query - state.x
+        trial = Trial(self.threat, state.change, state.proposal, step, margins, rise, is_accepted)
+        if state.surrogate is None:
+            proposer = self._moves.learn(state.proposer, trial)
+        else:
+            overtaken, learn = (
+                functools.partial(each, trial=trial)
+                for each in (self._moves.overtaken, self._moves.learn)
+            )
+            proposer = cond(state.surrogate.is_due, overtaken, learn, state.proposer)
             state = state._replace(
                 margins=jnp.where(is_accepted, margins, state.margins),
                 surrogate=surrogate.learn(state.surrogate, rise, gradient, ~is_first),

@@ -10,6 +10,7 @@ from zo_l2l_jax.core.migration import Saved, renamed
 from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
 from zo_l2l_jax.optimizers.attack.fixed_radius.textures import texture
+from zo_l2l_jax.optimizers.attack.fixed_radius.trial import Trial
 from zo_l2l_jax.optimizers.attack.images import gaussian_blur, is_picture
 
 # The share of the radius that a move frees falls with this power of the queries, to a floor.
@@ -49,8 +50,8 @@ class State(NamedTuple):
         return renamed(saved, palette="textures", heat="sensitivity")
 
 
-def start(textures: jax.Array, clean: jax.Array) -> State:
-    zeros = jnp.zeros((2, *clean.shape), jnp.float32)
+def start(textures: jax.Array, ball: Ball) -> State:
+    zeros = jnp.zeros((2, *ball.clean.shape), jnp.float32)
     return State(textures, zeros, zeros + 1, zeros[..., 0], jnp.full(2, TINY, jnp.float32), zeros)
 
 
@@ -85,11 +86,10 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> tupl
     return proposal, state._replace(step=_amounts(proposal) - amounts)
 
 
-def learn(state: State, rise: jax.Array, is_accepted: jax.Array) -> State:
+def learn(state: State, trial: Trial) -> State:
     """A Kalman update that keeps only the variances, and shares its lesson with the neighbours."""
-    del is_accepted
     step = state.step
-    error = rise - jnp.sum(state.mean * step)
+    error = trial.rise - jnp.sum(state.mean * step)
     covariance = state.variance * step
     variance = jnp.sum(covariance * step) + _UNEXPLAINED * jnp.sum(step**2) + 1e-8
     shared = covariance + _OPPOSITE * covariance[::-1]
@@ -110,9 +110,9 @@ def learn(state: State, rise: jax.Array, is_accepted: jax.Array) -> State:
     )
 
 
-def discount(state: State, left: jax.Array) -> State:
+def overtaken(state: State, trial: Trial) -> State:
     """A move of another kind needs no note, since `propose` reads the change itself."""
-    del left
+    del trial
     return state
 
 

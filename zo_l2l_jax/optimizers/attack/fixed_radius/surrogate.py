@@ -15,7 +15,7 @@ _ZOOM, _SHIFT = (-0.2, 0.12), 0.04  # The range of the zoom's logarithm; a share
 _MOMENTUM = 0.9  # As in MI-FGSM (Dong et al., 2018).
 _STEPS = (0.15, 1.0)  # The shortest and the longest, in radii.
 _GROWTH, _DECAY, _JITTER = 1.1, 0.85, 0.3  # Of a step: after a gain, after a loss, and by chance.
-_L1_STRETCH = 10  # After so long a step, the projection keeps only the largest values.
+L1_STRETCH = 10  # After so long a step, the projection keeps only the largest values.
 _LEAST_SHARES = (0.05, 0.1)  # Of the queries, for these steps and for the other moves.
 _FORGETTING, _PRIOR = 0.1, 0.3  # Of the payoffs: the share lost with each, and the mean's weight.
 
@@ -50,13 +50,13 @@ def start(clean: jax.Array) -> State:
 
 def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> jax.Array:
     """A projected step. The direction is softly clipped under L-infinity, as a sign would be."""
-    direction = _unit(_MOMENTUM * state.momentum + state.gradient)
+    direction = direction_of(_MOMENTUM * state.momentum + state.gradient)
     if ball.is_cube:
         direction = jnp.tanh(2 * direction)
-    length = ball.threat.norm.length(ball.threat.radius, change.size) * change.size**-0.5
-    length *= state.step * jnp.exp(_JITTER * jax.random.normal(key, (), jnp.float32))
+    jitter = jnp.exp(_JITTER * jax.random.normal(key, (), jnp.float32))
+    length = ball.typical_value * (state.step * jitter)
     if ball.threat.norm.sparsity > 0:
-        length *= _L1_STRETCH
+        length *= L1_STRETCH
     moved = ball.project(change - length * direction)
     return moved if ball.is_cube else ball.to_surface(moved)
 
@@ -90,7 +90,7 @@ def learn(state: State, rise: jax.Array, gradient: Any, is_counted: jax.Array) -
     payoffs = (1 - _FORGETTING) * state.payoffs + jnp.stack([jnp.maximum(-rise, 0), 1.0])[None]
     transpose = jax.linear_transpose(lambda image: _transformed(state.view, image), gradient)
     return state._replace(
-        gradient=_unit(*transpose(gradient)),
+        gradient=direction_of(*transpose(gradient)),
         momentum=jnp.where(stepped, momentum, state.momentum),
         step=jnp.where(stepped, step, state.step),
         payoffs=jnp.where(arm, payoffs, state.payoffs),
@@ -115,7 +115,7 @@ def _transformed(view: jax.Array, image: jax.Array) -> jax.Array:
     )
 
 
-def _unit(values: jax.Array) -> jax.Array:
+def direction_of(values: jax.Array) -> jax.Array:
     """Scales to a root mean square of 1. What is not finite, or all zero, becomes zero."""
     values = jnp.where(jnp.isfinite(values), values, 0)
     return unit_rms(values / jnp.maximum(jnp.abs(values).max(), 1e-36))

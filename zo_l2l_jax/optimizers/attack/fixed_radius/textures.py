@@ -21,7 +21,7 @@ def make_textures(params: Params | None, key: jax.Array, clean: jax.Array) -> ja
     """Returns K x H x W x C textures, as 8-bit integers to keep the state small."""
     height, width, channels = clean.shape
     texture_key, colour_key = jax.random.split(key)
-    colours = _in_bytes(_colours(colour_key, channels))[:, None, None]
+    colours = _in_bytes(corner_colours(colour_key, channels))[:, None, None]
     flat = jnp.broadcast_to(colours, (len(colours), *clean.shape))
     if not is_picture(clean.shape) and height * width <= NUM_CELLS and channels <= 3:
         return flat  # Each pixel is a cell, so textures would only repeat these colours.
@@ -68,7 +68,7 @@ def _in_bytes(values: jax.Array) -> jax.Array:
     return jnp.where(values < 0, -size, size).astype(jnp.int8)
 
 
-def _colours(key: jax.Array, channels: int) -> jax.Array:
+def corner_colours(key: jax.Array, channels: int) -> jax.Array:
     """The corners of the colour cube: all of them, or eight if there are more."""
     if channels <= 3:
         return jnp.array(list(itertools.product((-1.0, 1.0), repeat=channels)), jnp.float32)

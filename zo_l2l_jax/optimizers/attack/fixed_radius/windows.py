@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.migration import Saved, renamed
+from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.optimizers.attack.fixed_radius import belief as beliefs
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
 from zo_l2l_jax.optimizers.attack.fixed_radius.textures import NUM_CELLS, correlations, texture
+from zo_l2l_jax.optimizers.attack.fixed_radius.trial import Trial
 from zo_l2l_jax.optimizers.attack.images import is_picture, unit_rms
 
 _GRID = math.isqrt(NUM_CELLS)
@@ -37,8 +39,8 @@ class State(NamedTuple):
         return renamed(saved, palette="textures", coat="amounts")
 
 
-def start(textures: jax.Array, clean: jax.Array) -> State:
-    shape = clean.shape
+def start(textures: jax.Array, ball: Ball) -> State:
+    shape = ball.clean.shape
     belief = beliefs.prior_belief(_grid(shape), correlations(textures), is_picture(shape))
     return State(textures, belief, belief.mean, belief.mean)
 
@@ -77,15 +79,18 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> tupl
     return change, state._replace(proposed=amounts)
 
 
-def learn(state: State, rise: jax.Array, is_accepted: jax.Array) -> State:
-    """Takes in how far the proposal raised the margin."""
-    belief = beliefs.observe(state.belief, state.proposed - state.amounts, rise)
-    amounts = jnp.where(is_accepted, state.proposed, state.amounts)
+def learn(state: State, trial: Trial) -> State:
+    belief = beliefs.observe(state.belief, state.proposed - state.amounts, trial.rise)
+    amounts = jnp.where(trial.is_accepted, state.proposed, state.amounts)
     return state._replace(belief=belief, amounts=amounts)
 
 
-def discount(state: State, left: jax.Array) -> State:
-    """Takes note that a move of another kind has left only this share of the change."""
+def overtaken(state: State, trial: Trial) -> State:
+    """Takes note of how much of the change a move of another kind has left in each cell."""
+    rows, columns = map(_members, trial.change.shape[:2], _grid(trial.change.shape))
+    products = jnp.sum(jnp.stack([trial.proposal, trial.change]) * trial.change[None], axis=-1)
+    overlap, energy = (rows.T @ products @ columns).reshape(2, -1, 1)
+    left = jnp.where(trial.is_accepted, jnp.clip(overlap / (energy + TINY), 0, 1), 1)
     return state._replace(amounts=left * state.amounts)
 
 
@@ -117,6 +122,9 @@ def _draw_spans(key: jax.Array, length: int, size: jax.Array) -> jax.Array:
 
 
 def _shares_of_cells(masks: jax.Array, num_cells: int) -> jax.Array:
-    length = masks.shape[1]
-    members = np.eye(num_cells, dtype=np.float32)[np.arange(length) * num_cells // length]
+    members = _members(masks.shape[1], num_cells)
     return masks @ (members / members.sum(axis=0))
+
+
+def _members(length: int, num_cells: int) -> np.ndarray:
+    return np.eye(num_cells, dtype=np.float32)[np.arange(length) * num_cells // length]
