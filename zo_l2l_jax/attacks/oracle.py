@@ -12,11 +12,13 @@ class Oracle:
       queries: what each input has been charged.
       idle_rows: the rows that the model was given for no input.
       surrogate_passes: the gradients taken for each input. They are no queries.
+      empty_gradients: how many of all those were zero or NaN throughout.
     """
 
     def __init__(self, model: Model, max_queries: int, num_inputs: int) -> None:
         self.model, self.max_queries, self.idle_rows = model, max_queries, 0
         self.queries, self.surrogate_passes = np.zeros((2, num_inputs), int)
+        self.empty_gradients = 0
         self.single_cost = model.cost(1)
         self._earlier = np.zeros(num_inputs, int)  # The queries that came out of earlier budgets.
 

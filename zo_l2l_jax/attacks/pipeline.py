@@ -1,7 +1,8 @@
 """The line of stages that each input passes: setup, search, verify.
 
 An input whose scores cannot guide a search is searched by labels instead, and one whose candidates
-fail their check is searched once more. Stages hand on records that never change.
+fail their check is searched once more. A model's own gradients get a search before all those.
+Stages hand on records that never change.
 """
 
 import dataclasses
@@ -58,15 +59,21 @@ def run_stages(
     def find_starts() -> Starts | None:
         return Starts.find(inputs, report.classes, targeted)
 
-    def search_by(feedback: str, i: int) -> Search:
+    def search_by(feedback: str, i: int, is_white_box: bool = False) -> Search:
         starts = find_starts() if feedback == "labels" else None
         reserves = CHECKS[feedback].reserve(oracle), 2 * REPEATS * oracle.single_cost
-        return Search(feedback, inputs, oracle, goals[i], rounds[i], *reserves, starts)
+        return Search(
+            feedback, inputs, oracle, goals[i], rounds[i], *reserves, starts, is_white_box
+        )
 
     try:
         for i in range(len(goals)):
             tasks = curve.widen() if i else screened()
             with report.collecting(options.progress):
+                if options.has_own_gradients:
+                    tasks = _past_gradients(
+                        search_by(feedback, i, is_white_box=True), tasks, report
+                    )
                 if for_labels := _search_and_verify(search_by(feedback, i), tasks, report):
                     _search_and_verify(search_by("labels", i), for_labels, report)
     except BaseException as error:
@@ -79,9 +86,10 @@ def run_stages(
 def _with_grounds(result: AttackResult, inputs: Inputs, options: AttackOptions) -> AttackResult:
     """Names the attackers and the gradients that were used, which may be fewer than were given."""
     used = KINDS_OF_FEEDBACK if result.feedback == "both" else [result.feedback]
-    attacker = ", ".join(options.attacker_for(each, inputs.noun == "row") for each in used)
+    names = [options.attacker_for(each, inputs.noun == "row") for each in used]
     passes = 0 if result.surrogate_passes is None else result.surrogate_passes.sum()
     rests_on = grounds(passes, options.has_own_gradients)
+    attacker = ", ".join(["white_box", *names] if passes and options.has_own_gradients else names)
     return dataclasses.replace(result, attacker=attacker, rests_on=rests_on)
 
 
@@ -116,6 +124,28 @@ def _set_up(
                 raise
             refusals += [] if inputs.needs_columns else [error]
     raise refusals[0]
+
+
+def _past_gradients(search: Search, tasks: Iterable[Task], report: Report) -> Iterator[Task]:
+    """Reports the successes of the model's own gradients, and yields the other tasks."""
+    unfit: list[Task] = []
+
+    def startable() -> Iterator[Task]:
+        for task in tasks:
+            if search.shortfall(task.sample) or search.needs_labels(task.sample):
+                unfit.append(task)
+            else:
+                yield task
+
+    for outcome in search.run(startable()):
+        check = CHECKS[search.feedback](outcome, search.oracle, search.goal, search.inputs.domain)
+        sample = outcome.task.sample
+        if success := check.run():
+            report.add_search(outcome, search.feedback, is_random=bool(check.noise))
+            report.add_success(sample.position, success)
+        else:
+            yield Task(sample, gradient_steps=0 if check.doubt else len(outcome.trail))
+    yield from unfit
 
 
 def _search_and_verify(search: Search, tasks: Iterable[Task], report: Report) -> list[Task]:

@@ -72,16 +72,15 @@ class Adapter:
 
     def vjp(self, batch: Any) -> tuple[Any, Callable[[np.ndarray], Any]]:
         """The answer to a batch of floats, and what carries slopes from it back to the batch."""
-        answer, backward = jax.vjp(self._compiled, batch)
-        return answer, lambda slopes: backward(slopes.astype(answer.dtype))[0]
+        return self._compiled_vjp(batch)
 
     def on_tensor(self, batch: Any) -> Any:
         """The answer to a PyTorch tensor, as a tensor that PyTorch can differentiate."""
         return scores_of(self(batch))
 
     @functools.cached_property
-    def _compiled(self) -> Callable[[Any], Any]:
-        return jax.jit(lambda batch: scores_of(self(batch)))
+    def _compiled_vjp(self) -> Callable[[Any], Any]:
+        return compiled_vjp(lambda batch: scores_of(self(batch)))
 
     def hash_weights(self) -> str | None:
         """The SHA-256 of weights that it holds in memory and not in `files`, if any are known."""
@@ -93,3 +92,15 @@ class Adapter:
     def fit_images(self, images: Any) -> Any:
         """The user's images as they are to be attacked."""
         return images
+
+
+def compiled_vjp(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Callable[..., Any]]]:
+    """`jax.vjp(function, x)` as a function of `x`, with neither pass traced again at each call."""
+    forward = jax.jit(functools.partial(jax.vjp, function))
+    backward = jax.jit(lambda pull, value, slopes: pull(slopes.astype(value.dtype))[0])
+
+    def vjp(x: Any) -> tuple[Any, Callable[..., Any]]:
+        value, pull = forward(x)
+        return value, functools.partial(backward, pull, value)
+
+    return vjp

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.core.step import full_precision
 from zo_l2l_jax.inputs.domain import Domain
 from zo_l2l_jax.models import pytorch
+from zo_l2l_jax.models.adapter import compiled_vjp
 from zo_l2l_jax.models.kinds import adapt
 from zo_l2l_jax.models.scores import are_probabilities, as_score_matrix
 
@@ -25,18 +25,10 @@ class Surrogate:
     def __init__(
         self, model: Any, images: Any, domain: Domain, preprocess: Callable[[Any], Any] | None
     ) -> None:
-        try:
-            self._adapter = adapt(model)
-        except InputError as error:
-            raise InputError(f"The surrogate cannot be used: {error}") from error
-        if not self._adapter.has_gradients:
-            raise InputError(
-                "This surrogate has no gradients. Give a JAX function, a PyTorch module, or 'hf:' "
-                "and a hub model's name."
-            )
+        self._adapter = adapt(model)
         self._tensor = images if pytorch.is_tensor(images) else None
         self._domain, self._preprocess = domain, preprocess or (lambda batch: batch)
-        self._prepare = jax.jit(self._as_batch)
+        self._prepare = compiled_vjp(self._as_batch)
 
     def gradient(self, image: np.ndarray, weights: np.ndarray, own_class: int) -> tuple[Any, int]:
         """One pass: the gradient of the logits' sum with these `weights`, one for each class.
@@ -65,7 +57,7 @@ class Surrogate:
     def _forward(self, unit: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
         if self._adapter.fit_picture is not None:
             return self._adapter.vjp(unit)
-        batch, to_unit = jax.vjp(self._prepare, unit)
+        batch, to_unit = self._prepare(unit)
         if self._tensor is None:
             answer, to_batch = self._adapter.vjp(batch)
         else:
@@ -73,7 +65,7 @@ class Surrogate:
                 lambda tensor: self._adapter.on_tensor(self._preprocess(tensor)),
                 pytorch.to_float_tensor(batch, like=self._tensor),
             )
-        return answer, lambda slopes: to_unit(jnp.asarray(to_batch(slopes), batch.dtype))[0]
+        return answer, lambda slopes: to_unit(to_batch(slopes))
 
     def _as_batch(self, unit: jax.Array) -> jax.Array:
         """Preprocessing that was written for tensors is left to PyTorch."""

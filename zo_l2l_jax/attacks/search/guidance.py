@@ -61,4 +61,5 @@ class GuidedRunner(HostRunner):
         gradient, self._own_classes[position] = self._surrogate.gradient(
             image, weights, self._own_classes.get(position, -1)
         )
+        self._oracle.empty_gradients += not np.any(np.abs(gradient) > 0)
         return gradient

@@ -22,10 +22,13 @@ from zo_l2l_jax.core.compilation import compiled
 from zo_l2l_jax.core.loops import begin
 from zo_l2l_jax.models.scores import are_probabilities, logits_on_host
 from zo_l2l_jax.models.surrogate import Surrogate
+from zo_l2l_jax.optimizers.attack.white_box import white_box_attacker
 
 _FLAT_QUERIES = 150  # Flat scores get so many: enough for the probes to widen past any rounding.
 _LABEL_QUERIES = 40  # A search by labels needs about so many to find the boundary.
 _RESOLUTION_SHARE = 0.1  # Of the budget, at most, to measure the model's rounding.
+# Gradients get most of a small budget, but no more steps than APGD's runs have in AutoAttack.
+_WHITE_BOX_SHARE, _MOST_WHITE_BOX_STEPS = 0.75, 1000
 
 
 @dataclasses.dataclass
@@ -36,6 +39,7 @@ class Search:
       reserve: the queries that it leaves to the checks of each input.
       noise_reserve: those that it leaves besides, if the model turns out to be random.
       starts: for a search by labels, if there are any.
+      is_white_box: whether it descends by the model's own gradients, before another search.
     """
 
     feedback: str
@@ -46,13 +50,16 @@ class Search:
     reserve: int
     noise_reserve: int
     starts: Starts | None
+    is_white_box: bool = False
 
     def __post_init__(self) -> None:
         inputs, options, oracle = self.inputs, self.options, self.oracle
         optimizer = options.optimizer_for(self.feedback, are_rows=inputs.noun == "row")
+        optimizer = white_box_attacker(None) if self.is_white_box else optimizer
         self._job = job = AttackJob(optimizer, self.goal, inputs.domain)
         self._runner: CompiledRunner | HostRunner
-        if options.surrogate is not None and self.feedback == "scores":
+        has_other_gradients = options.surrogate is not None and not options.has_own_gradients
+        if self.is_white_box or (has_other_gradients and self.feedback == "scores"):
             surrogate = Surrogate(options.surrogate, inputs.given, inputs.domain, inputs.to_model)
             job = GuidedJob(optimizer, self.goal, inputs.domain)
             self._runner = GuidedRunner(job, oracle, options.chunk_size, surrogate)
@@ -83,9 +90,16 @@ class Search:
         problem = task.problem or self._with_resolution(self._problem(task), task.sample.position)
         left = self.oracle.left(task.sample.position)
         steps = self._steps_for(left)
+        if self.is_white_box:
+            steps = min(math.ceil(_WHITE_BOX_SHARE * (steps - 1)) or 1, _MOST_WHITE_BOX_STEPS)
         cautious = max(self._steps_for(left - self.noise_reserve), math.ceil(steps / 2))
         problem = problem._replace(num_steps=np.int32(steps), cautious_steps=np.int32(cautious))
-        if self.feedback == "scores" and task.problem is None and steps > 1:
+        if (
+            self.feedback == "scores"
+            and task.problem is None
+            and steps > 1
+            and not self.is_white_box
+        ):
             problem = self._with_fallback(problem, steps)
         return dataclasses.replace(task, problem=problem)
 

@@ -42,6 +42,7 @@ class Task:
       problem: None until the search has planned it.
       noise: how far two answers for the input differed; None unless that was tried.
       doubt: why a candidate was rejected, if one was.
+      gradient_steps: those along the model's own gradients, if they found no candidate.
     """
 
     sample: Sample
@@ -49,6 +50,7 @@ class Task:
     problem: Problem = None  # type: ignore[assignment]
     noise: float | None = None
     doubt: str = ""
+    gradient_steps: int = 0
 
 
 class Outcome(NamedTuple):

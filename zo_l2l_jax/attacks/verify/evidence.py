@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from zo_l2l_jax.attacks.search.findings import are_sorted
-from zo_l2l_jax.attacks.search.problem import Outcome
+from zo_l2l_jax.attacks.search.problem import Outcome, Task
 from zo_l2l_jax.attacks.setup.goal import Goal
 from zo_l2l_jax.inputs.domain import Domain
 
@@ -22,6 +22,10 @@ SORTED_SCORES = (
     "class: return each row as {class: score}, or as (class, score) pairs. If not, add inputs of "
     "another class."
 )
+MASKED_GRADIENTS = (
+    "The model's gradients are masked: {}. Attacks that use only gradients overrate its "
+    "robustness, and so may this one. Raise max_queries, or give a surrogate that is smooth."
+)
 ONE_SIGN = (
     "the model's one number never changed its sign, so it may be a regression and no logit. Give a "
     "classifier, or set single_score='logit'."
@@ -35,7 +39,7 @@ def missing_evidence(outcome: Outcome, feedback: str, goal: Goal, domain: Domain
         return "the model answered many queries with NaN, or with equal scores for all classes."
     if not _has_room(task.sample.image, goal, domain):
         return "no value can change at all. Raise epsilon, or widen what may change."
-    if trail.size < _FEWEST_QUERIES:
+    if trail.size + task.gradient_steps < _FEWEST_QUERIES:
         return f"the search had fewer than {_FEWEST_QUERIES} queries. Raise max_queries."
     if feedback == "labels":
         if findings.least_margin < 0:  # It has found the boundary, beyond the radius.
@@ -54,6 +58,11 @@ def missing_evidence(outcome: Outcome, feedback: str, goal: Goal, domain: Domain
     if goal.epsilon is not None and findings.reach < _LEAST_REACH * goal.epsilon:
         return "no query came near the radius. Raise max_queries, or the optimizer's step size."
     return ""
+
+
+def shows_masking(task: Task) -> bool:
+    """Whether the gradients had their chance, so that a success on this task speaks against them."""
+    return task.gradient_steps >= _FEWEST_QUERIES
 
 
 def odds_against_sorted(scores: np.ndarray, outcome: Outcome | None = None) -> float:

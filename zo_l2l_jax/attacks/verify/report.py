@@ -36,6 +36,7 @@ class Report:
         self._histories = [np.empty((0, 2))] * count
         self._feedback: dict[int, str] = {}
         self._random_by: set[str] = set()
+        self._past_gradients = np.zeros(count, bool)  # Where the last search came after those.
         self._bar = tqdm(disable=True)
 
     @property
@@ -70,6 +71,7 @@ class Report:
     def add_search(self, outcome: Outcome, feedback: str, is_random: bool) -> None:
         sample = outcome.task.sample
         self._feedback[sample.position] = feedback
+        self._past_gradients[sample.position] = evidence.shows_masking(outcome.task)
         self._random_by |= {feedback} if is_random else set()
         odds = evidence.odds_against_sorted(sample.answer, outcome)
         self._sorted_odds[sample.position] = odds if feedback == "scores" else 0
@@ -112,6 +114,7 @@ class Report:
             feedback=used.pop() if len(used) == 1 else "both",
             changes=inputs.list_changes(inputs.batch) if inputs.list_changes else None,
             reasons=reasons.astype(str),
+            gradients_are_masked=bool(self._signs_of_masking()),
             _num_screened=int(np.sum(self._predictions >= 0)),
         )
 
@@ -144,11 +147,21 @@ class Report:
                 "were confirmed by repeated queries, as far as max_queries allowed, and may still "
                 "fail now and then. Turn off its noise if that is not part of what you test."
             )
+        if signs := self._signs_of_masking():
+            yield evidence.MASKED_GRADIENTS.format(signs)
         reasons = collections.Counter(filter(None, result.reasons))
         if (doubt := self._doubt_of_model()) and doubt not in reasons:
             yield f"The verdict may be false: {doubt}"
         for reason, count in reasons.items():
             yield f"The attack failed on {count} {noun}(s), and is inconclusive there: {reason}"
+
+    def _signs_of_masking(self) -> str:
+        """What shows that the model's own gradients mislead, or ""."""
+        oracle, count = self._oracle, np.sum(self._past_gradients & (self._status == "success"))
+        if count:
+            return f"queries alone fooled it on {count} {self._inputs.noun}(s) where they did not"
+        are_empty = 2 * oracle.empty_gradients > oracle.surrogate_passes.sum()
+        return "most are zero or NaN" if are_empty and self._options.has_own_gradients else ""
 
     def _doubt_of_model(self) -> str:
         """Some models can never change their decision, which only all inputs together show."""

@@ -16,11 +16,11 @@ from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball, draw_dither
 from zo_l2l_jax.optimizers.attack.fixed_radius.surrogate import L1_STRETCH, direction_of
 
 # Tuned on the defended validation victims, for 150 steps.
-_RUN_STEPS = 12
+_RUN_STEPS = 15
 _RUNS_IN_A_CYCLE = 4  # The last of them resumes the best point, with steps shorter by this factor.
 _RESUMED_STEP = 0.3
 _NUM_RIVALS = 9  # The nearest take turns, as in AutoAttack.
-_START, _FIRST_STEP, _LAST_STEP = 0.5, 1.5, 0.1  # In radii.
+_FIRST_STEP, _LAST_STEP = 1.5, 0.1  # In radii.
 _MOMENTUM = 0.5
 
 
@@ -74,7 +74,7 @@ class WhiteBox(Attacker):
         noise = jax.random.uniform(
             jax.random.fold_in(state.key, run), state.clean.shape, jnp.float32, -1, 1
         )
-        start = jnp.where(resumes, state.best_change, _START * ball.fit(ball.typical_value * noise))
+        start = jnp.where(resumes, state.best_change, ball.fit(ball.typical_value * noise))
         length = _LAST_STEP + (_FIRST_STEP - _LAST_STEP) * (1 - (step - 1) / (_RUN_STEPS - 2)) ** 2
         length *= jnp.where(resumes, _RESUMED_STEP, 1) * ball.typical_value
         length *= L1_STRETCH if self.threat.norm.sparsity > 0 else 1
