@@ -23,8 +23,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _programs = tempfile.TemporaryDirectory(prefix="compiled")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _programs.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-# Each worker has one core, and idle BLAS threads would spin on the other's.
+# Each worker has one core, and idle threads of BLAS or XLA would spin on the other's.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
 # Tracing makes millions of objects that live long, which the collector would visit again and again.
 gc.set_threshold(100_000, 20, 100)
 

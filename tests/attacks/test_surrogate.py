@@ -1,4 +1,4 @@
-"""Attacks within a radius by the painter, with and without a surrogate."""
+"""Attacks within a radius by the default attacker, with and without a surrogate."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ def scale(batch):
     return batch / np.float32(255)
 
 
-def attack_near_the_limit(surrogate, share=0.8):
+def attack_near_the_limit(surrogate, share=0.8, count=64):
     """Class 1 wins once `share` of the most that the radius allows has been gained."""
     slope = WEIGHTS[:, 1] - WEIGHTS[:, 0]
     start = linear(WEIGHTS)(scale(PIXELS[:1]))[0]
@@ -35,7 +35,7 @@ def attack_near_the_limit(surrogate, share=0.8):
 
     options = {"norm": "linf", "epsilon": EPSILON, "max_queries": 400, "preprocess": scale}
     result = zo.attack(
-        predict, PIXELS[[0] * 16], [0] * 16, targets=1, surrogate=surrogate, **options
+        predict, PIXELS[[0] * count], [0] * count, targets=1, surrogate=surrogate, **options
     )
     assert result.success.all()
     assert len(rows) == result.queries.sum()
@@ -46,17 +46,16 @@ def attack_near_the_limit(surrogate, share=0.8):
 def test_a_good_surrogate_saves_queries_and_a_useless_one_costs_few():
     plain = attack_near_the_limit(None)
     assert plain.surrogate_passes is None
-    good = attack_near_the_limit(linear(WEIGHTS))
+    good = attack_near_the_limit(linear(WEIGHTS), count=16)
     assert good.queries.mean() < 0.25 * plain.queries.mean()
     assert (good.surrogate_passes > 0).all()
 
     noise = np.random.default_rng(1).normal(size=(60, 7)).astype(np.float32)
     useless = attack_near_the_limit(linear(noise))
     assert np.median(useless.queries) < 1.2 * np.median(plain.queries)
-    # It also makes the rare long search more frequent, which only the mean shows.
-    assert useless.queries.mean() < 1.5 * plain.queries.mean()
-    broken = attack_near_the_limit(lambda batch: jnp.nan * linear(WEIGHTS)(batch))
-    np.testing.assert_array_equal(broken.queries, plain.queries)
+    assert useless.queries.mean() < 1.2 * plain.queries.mean()
+    broken = attack_near_the_limit(lambda batch: jnp.nan * linear(WEIGHTS)(batch), count=16)
+    np.testing.assert_array_equal(broken.queries, plain.queries[:16])
 
 
 @pytest.mark.parametrize("kind", ["jax", "probabilities", "module", "tensors"])
@@ -121,7 +120,7 @@ def test_every_query_is_a_candidate(norm, epsilon, shape, dtype):
         sizes.extend(np.linalg.norm(changes, order, axis=1))
         return np.stack([lead + 0 * changes[:, 0], changes @ slope], axis=1)
 
-    optimizer = zo.pretrained("painter")
+    optimizer = zo.pretrained("fixed_radius")
     result = zo.attack(predict, image[None], [0], norm=norm, epsilon=epsilon, optimizer=optimizer)
     assert result.success[0]
     assert result.queries[0] < 500

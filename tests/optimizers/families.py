@@ -82,6 +82,7 @@ MINIMIZERS = {
 ATTACKERS = {
     "min_distortion": _attacker("min_distortion", (8, 8, 3), margins, norm="l2"),
     "fixed_radius": _attacker("fixed_radius", (8, 8, 3), margins, norm="linf", epsilon=0.1),
+    "portfolio": _attacker("portfolio", (8, 8, 3), margins, norm="l2", epsilon=0.5),
     "boundary_walk": _attacker("boundary_walk", (16, 16, 3), labels),
     "tabular": _attacker("tabular", (6,), labels),
 }

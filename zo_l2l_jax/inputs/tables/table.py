@@ -155,8 +155,6 @@ class Table:
             steps=steps,
             groups=self._for_each_value(groups, last=-1).astype(np.int32),
         )
-        if not self._rules:
-            return plain
         return RuledDomain(
             **vars(dataclasses.replace(plain, steps=np.zeros_like(steps))),
             costs=self._for_each_value([rule.cost for rule in rules], last=0),

@@ -18,6 +18,9 @@ _GROWTH, _DECAY, _JITTER = 1.1, 0.85, 0.3  # Of a step: after a gain, after a lo
 L1_STRETCH = 10  # After so long a step, the projection keeps only the largest values.
 _LEAST_SHARES = (0.05, 0.1)  # Of the queries, for these steps and for the other moves.
 _FORGETTING, _PRIOR = 0.1, 0.3  # Of the payoffs: the share lost with each, and the mean's weight.
+# Early in a search even random steps gain. So with each other move, past steps' gains count less.
+_AGEING = 0.8
+_PATIENCE = 0.6  # The most that steps get, to the power of those that have failed in a row.
 
 
 class State(NamedTuple):
@@ -28,6 +31,7 @@ class State(NamedTuple):
       momentum: the sum of those that have helped, the older ones counting less.
       step: the length of a step, in radii.
       payoffs: for steps and for other moves, a running sum of the margin's falls, and its weight.
+      failures: the steps since one last helped.
       view: the zoom and the shift under which the next gradient is taken.
     """
 
@@ -35,6 +39,7 @@ class State(NamedTuple):
     momentum: jax.Array
     step: jax.Array
     payoffs: jax.Array
+    failures: jax.Array
     view: jax.Array
 
     @property
@@ -45,7 +50,7 @@ class State(NamedTuple):
 
 def start(clean: jax.Array) -> State:
     zeros, pairs = jnp.zeros_like(clean), jnp.zeros((2, 2), jnp.float32)
-    return State(zeros, zeros, jnp.float32(_STEPS[1]), payoffs=pairs, view=pairs)
+    return State(zeros, zeros, jnp.float32(_STEPS[1]), pairs, jnp.float32(0), pairs)
 
 
 def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> jax.Array:
@@ -76,7 +81,7 @@ def request(
     zoom = jnp.exp(jax.random.uniform(zoom_key, (2,), jnp.float32, *_ZOOM))
     shift = (1 - zoom) / 2 + jax.random.uniform(shift_key, (2,), jnp.float32, -_SHIFT, _SHIFT)
     state = state._replace(view=jnp.stack([zoom, shift]))
-    is_due = jax.random.uniform(due_key, (), jnp.float32) < _share_of_steps(state.payoffs)
+    is_due = jax.random.uniform(due_key, (), jnp.float32) < _share_of_steps(state)
     weights = jax.nn.one_hot(rival, len(margins), dtype=jnp.float32)
     return GradientRequest(is_due, 0.5 + _transformed(state.view, image - 0.5), weights), state
 
@@ -93,16 +98,18 @@ def learn(state: State, rise: jax.Array, gradient: Any, is_counted: jax.Array) -
         gradient=direction_of(*transpose(gradient)),
         momentum=jnp.where(stepped, momentum, state.momentum),
         step=jnp.where(stepped, step, state.step),
-        payoffs=jnp.where(arm, payoffs, state.payoffs),
+        failures=jnp.where(stepped & helped, 0, state.failures + stepped),
+        payoffs=jnp.where(arm, payoffs, state.payoffs * jnp.float32([[_AGEING, 1], [1, 1]])),
     )
 
 
-def _share_of_steps(payoffs: jax.Array) -> jax.Array:
+def _share_of_steps(state: State) -> jax.Array:
     """Each kind of move gets a share that grows with the cube of its recent payoff."""
-    gains, counts = payoffs.T
+    gains, counts = state.payoffs.T
     usual = (gains.sum() + TINY) / (counts.sum() + 1)
     rates = ((gains + _PRIOR * usual) / (counts + _PRIOR) / usual) ** 3
-    share = jnp.clip(rates[0] / rates.sum(), _LEAST_SHARES[0], 1 - _LEAST_SHARES[1])
+    share = jnp.minimum(rates[0] / rates.sum(), _PATIENCE**state.failures)
+    share = jnp.clip(share, _LEAST_SHARES[0], 1 - _LEAST_SHARES[1])
     return jnp.where(counts[0] < 1, 1.0, share)
 
 

@@ -12,6 +12,7 @@ from zo_l2l_jax.optimizers.attack.fixed_radius import textured
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
 from zo_l2l_jax.optimizers.attack.fixed_radius.textures import corner_colours
 from zo_l2l_jax.optimizers.attack.fixed_radius.trial import Trial
+from zo_l2l_jax.optimizers.attack.images import rms
 from zo_l2l_jax.optimizers.attack.portfolio import descent, squares
 from zo_l2l_jax.optimizers.attack.portfolio import estimate as estimates
 from zo_l2l_jax.optimizers.attack.portfolio.cells import to_cells
@@ -116,9 +117,14 @@ def learn(state: State, trial: Trial) -> State:
 
 def overtaken(state: State, trial: Trial) -> State:
     """Takes note of a move that was of none of these kinds."""
+    step, reading = to_cells(trial.step), estimates.read(state.estimate, state.age)
+    # The cells cannot explain the effect of a step that is mostly finer than they are.
+    is_seen = (2 * rms(step) > rms(trial.step)) & jnp.any(trial.change != 0)
+    step = jnp.where(is_seen, step, 0)
+    estimate, _ = estimates.observe(state.estimate, reading, step, trial.margins)
     return state._replace(
         textures=textured.moves_for(trial.threat).overtaken(state.textures, trial),
-        estimate=estimates.follow(state.estimate, trial),
+        estimate=estimates.follow(estimate, trial),
     )
 
 
