@@ -61,7 +61,7 @@ def missing_evidence(outcome: Outcome, feedback: str, goal: Goal, domain: Domain
 
 
 def shows_masking(task: Task) -> bool:
-    """Whether the gradients had their chance, so that a success on this task speaks against them."""
+    """Whether the gradients had their chance, so that a success now speaks against them."""
     return task.gradient_steps >= _FEWEST_QUERIES
 
 

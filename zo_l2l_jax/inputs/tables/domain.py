@@ -18,61 +18,18 @@ _SHARES_KEPT = np.array([1, 0.75, 0.5, 0.25, 0], np.float32)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TableDomain(Domain):
-    """All values lie in [0, 1].
-
-    Attributes:
-      steps: for each value, how many whole steps span its range, or 0 if it is continuous.
-      groups: for each value, the number of its categorical column, or -1.
-    """
-
-    steps: Array
-    groups: Array
-
-    def limits(self, clean: jax.Array) -> tuple[jax.Array, jax.Array]:
-        is_free = self._is_free(clean.ravel()).reshape(clean.shape)
-        return jnp.where(is_free, 0.0, clean), jnp.where(is_free, 1.0, clean)
-
-    def restrict(self, points: Array, clean: Array) -> Array:
-        """Rounds whole numbers, and switches each categorical column to one category at most."""
-        own, is_free = clean.ravel(), self._is_free(clean.ravel())
-
-        def restrict_row(row: jax.Array) -> jax.Array:
-            row = jnp.where(is_free & (row != MISSING), row.clip(0, 1), own)
-            rounded = jnp.round(row * self.steps) / jnp.maximum(self.steps, 1)
-            rounded = jnp.where(self.steps > 0, rounded, row)
-            pull, index = jnp.where(is_free, row, -1), jnp.arange(len(row))
-            is_strongest = pull == jax.ops.segment_max(pull, self.groups, len(row))[self.groups]
-            first = jax.ops.segment_min(
-                jnp.where(is_strongest, index, len(row)), self.groups, len(row)
-            )
-            may_move = is_free & ((self.groups < 0) | (index == first[self.groups]))
-            return jnp.where(may_move & (jnp.abs(rounded - own) > _ROUNDING), rounded, own)
-
-        return jax.vmap(restrict_row)(jnp.reshape(points, (len(points), -1))).reshape(points.shape)
-
-    def distances(self, images: np.ndarray, image: np.ndarray) -> np.ndarray:
-        counts = np.asarray(self._is_free(image)) & (images != MISSING)
-        return np.sum(counts * (images - image) ** 2, axis=1)
-
-    def _is_free(self, row: Array) -> Array:
-        is_own_category = (self.groups >= 0) & (row > MISSING)
-        return (row != MISSING) & ~is_own_category & (np.arange(len(row)) < len(row) - 1)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class RuledDomain(TableDomain):
-    """The same under the user's rules.
+    """All values lie in [0, 1], and keep to the user's rules.
 
     A value's range is as long as its cost, so any search weighs the costs by plain distances.
 
     Attributes:
+      groups: for each value, the number of its categorical column, or -1.
       costs: for each value, the cost of crossing its range.
       strides: for each value, the length of one step from the row's own, or 0 for any change.
-        They take the place of `steps`.
       directions: for each value, 1 if its column may only rise, -1 if only fall, and else 0.
     """
 
+    groups: Array
     costs: Array
     strides: Array
     directions: Array
@@ -91,10 +48,10 @@ class RuledDomain(TableDomain):
 
     @jax.jit  # A search traces it many times, and the checks call it from Python.
     def restrict(self, points: Array, clean: Array) -> Array:
-        """Also keeps each value within its limits, and a whole number of strides from its own."""
+        """Keeps each value within its limits, and a whole number of strides from its own."""
         own, (low, high) = clean.reshape(1, -1), self.limits(clean)
         low, high = low.reshape(own.shape), high.reshape(own.shape)
-        change = super().restrict(points, clean).reshape(len(points), -1) - own
+        change = jax.vmap(self._change, (0, None))(jnp.reshape(points, (len(points), -1)), own[0])
         room = self._whole(jnp.where(change > 0, high - own, own - low))
         size = jnp.minimum(self._whole(abs(change) + self.strides[None] / 2), room)
         return jnp.clip(own + jnp.sign(change) * size, low, high).reshape(points.shape)
@@ -119,6 +76,20 @@ class RuledDomain(TableDomain):
 
         return jax.vmap(fit)(points, nearest)
 
+    def distances(self, images: np.ndarray, image: np.ndarray) -> np.ndarray:
+        counts = np.asarray(self._is_free(image)) & (images != MISSING)
+        return np.sum(counts * (images - image) ** 2, axis=1)
+
+    def _change(self, row: jax.Array, own: jax.Array) -> jax.Array:
+        """Only free values move, and each categorical column towards one category at most."""
+        is_free, index = self._is_free(own), jnp.arange(len(row))
+        row = jnp.where(is_free & (row != MISSING), row.clip(0, 1), own)
+        pull = jnp.where(is_free, row, -1)
+        is_strongest = pull == jax.ops.segment_max(pull, self.groups, len(row))[self.groups]
+        first = jax.ops.segment_min(jnp.where(is_strongest, index, len(row)), self.groups, len(row))
+        may_move = is_free & ((self.groups < 0) | (index == first[self.groups]))
+        return jnp.where(may_move & (jnp.abs(row - own) > _ROUNDING), row - own, 0)
+
     def _whole(self, sizes: Array) -> Array:
         """Rounds a batch of distances down to whole strides."""
         strides = self.strides[None]
@@ -132,4 +103,5 @@ class RuledDomain(TableDomain):
         own = jax.ops.segment_max(own, self.groups, len(row))[self.groups]
         is_barred = is_category & (self.directions != 0)
         is_barred &= (own < 0) | (self.directions * (index - own) < 0)
-        return super()._is_free(row) & ~is_barred
+        is_own_category = is_category & (row > MISSING)
+        return (row != MISSING) & ~is_own_category & ~is_barred & (index < len(row) - 1)

@@ -1,6 +1,5 @@
 """A DataFrame as a batch of vectors. Decoding copies each row, and changes only what has moved."""
 
-import dataclasses
 import difflib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,7 +13,7 @@ from zo_l2l_jax.core.errors import InputError
 from zo_l2l_jax.inputs.tables import one_hot
 from zo_l2l_jax.inputs.tables.columns import Categories, Kind, describe, under_rule
 from zo_l2l_jax.inputs.tables.derived import Derived
-from zo_l2l_jax.inputs.tables.domain import MISSING, RuledDomain, TableDomain
+from zo_l2l_jax.inputs.tables.domain import MISSING, TableDomain
 from zo_l2l_jax.inputs.tables.rules import DIRECTIONS, Rule, read_rules
 from zo_l2l_jax.inputs.tables.totals import find_total
 
@@ -147,16 +146,12 @@ class Table:
         _, kinds, rules = zip(*self._features.values(), strict=True)
         steps = self._for_each_value([kind.steps for kind in kinds], last=0)
         groups = [i if isinstance(kind, Categories) else -1 for i, kind in enumerate(kinds)]
-        plain = TableDomain(
+        return TableDomain(
             low=np.zeros_like(steps),
             high=np.ones_like(steps),
             dtype=np.dtype(np.float32),
             channels_first=False,
-            steps=steps,
             groups=self._for_each_value(groups, last=-1).astype(np.int32),
-        )
-        return RuledDomain(
-            **vars(dataclasses.replace(plain, steps=np.zeros_like(steps))),
             costs=self._for_each_value([rule.cost for rule in rules], last=0),
             strides=self._tops / np.where(steps > 0, steps, np.inf),
             directions=self._for_each_value([DIRECTIONS[rule.direction] for rule in rules], last=0),
