@@ -27,7 +27,7 @@ from zo_l2l_jax.optimizers.paper.value_and_grad import value_and_grad
 from zo_l2l_jax.optimizers.paper.zeroth_order import zeroth_order
 from zo_l2l_jax.pretrained.loader import pretrained
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AttackResult",
