@@ -14,6 +14,7 @@ from zo_l2l_jax.core.values import as_array
 
 def read_points(points: Any, x: PyTree) -> tuple[PyTree, int]:
     """Returns them as arrays, with their number. Each leaf must be a batch of that leaf of `x`."""
+    structure: Any
     leaves, structure = jax.tree.flatten(x)
     try:
         given = [as_array(leaf) for leaf in structure.flatten_up_to(points)]

@@ -63,9 +63,14 @@ class EvolutionStage(Stage):
             return self.score(rollout(optimizer, task, problem, key, self.num_steps)["loss"])
 
         # The loss has the user's scale, so no spread of it is negligible.
-        sizes = {"sigma": self.sigma, "negligible": float(jnp.finfo(jnp.float32).tiny)}
+        tiny = float(jnp.finfo(jnp.float32).tiny)
         return evolution_gradient(
-            loss, params[self.network], key, num_pairs=self.num_pairs, **sizes
+            loss,
+            params[self.network],
+            key,
+            sigma=self.sigma,
+            num_pairs=self.num_pairs,
+            negligible=tiny,
         )
 
     def _num_updates(self) -> int:

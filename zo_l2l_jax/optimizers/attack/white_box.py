@@ -32,7 +32,7 @@ class State(NamedTuple):
       key: the PRNG key.
       clean: the image under attack.
       dither: see `Ball`.
-      count: the steps taken.
+      num_steps: the steps taken.
       change, velocity: the current point minus `clean`, and the sum of the gradients behind it.
       best_change, best_margins: those of `x`.
       request: for the gradient at the point last asked for.
@@ -42,7 +42,7 @@ class State(NamedTuple):
     key: jax.Array
     clean: jax.Array
     dither: jax.Array
-    count: jax.Array
+    num_steps: jax.Array
     change: jax.Array
     velocity: jax.Array
     best_change: jax.Array
@@ -67,7 +67,7 @@ class WhiteBox(Attacker):
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
         ball = Ball(self.threat, state.clean, self.limits(state.clean)[1], state.dither)
-        run, step = jnp.divmod(state.count, _RUN_STEPS)
+        run, step = jnp.divmod(state.num_steps, _RUN_STEPS)
         cycle, place = jnp.divmod(run, _RUNS_IN_A_CYCLE)
         resumes = place == _RUNS_IN_A_CYCLE - 1
 
@@ -99,7 +99,7 @@ class WhiteBox(Attacker):
     def tell(self, state: State, feedback: Any) -> State:
         (margins,), gradient = feedback
         velocity = _MOMENTUM * state.velocity + direction_of(gradient)
-        state = state._replace(count=state.count + 1, velocity=velocity)
+        state = state._replace(num_steps=state.num_steps + 1, velocity=velocity)
         best = state._replace(x=state.request.image, best_change=state.change, best_margins=margins)
         return select(margins.min() < state.best_margins.min(), best, state)
 

@@ -110,7 +110,7 @@ def follow(estimate: Estimate, trial: Trial) -> Estimate:
     def move(estimate: Estimate) -> Estimate:
         _, nearest = jax.lax.top_k(-trial.margins, min(_NUM_RIVALS, len(trial.margins)))
         is_first = estimate.first_margin == 0
-        columns = jnp.where(is_first, jnp.resize(nearest, _NUM_RIVALS), estimate.columns)
+        columns = jnp.where(is_first, jnp.resize(nearest, (_NUM_RIVALS,)), estimate.columns)
         distance = (rms(trial.proposal - trial.change) / rms(trial.proposal)) ** 2
         rate = _FORGETTING * jnp.minimum(distance, 1)
         return estimate._replace(

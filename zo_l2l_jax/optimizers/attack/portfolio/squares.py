@@ -78,7 +78,7 @@ def propose(
     best, colour = jnp.unravel_index(ratings.argmax(), ratings.shape)
 
     square = jnp.outer(rows[best], columns[best])
-    painted = jnp.where(state.colours[colour][None, None] < 0, *ends)
+    painted = jnp.where(state.colours[colour][None, None] < 0, ends[0], ends[1])
     change = jnp.where(to_pixels(square[None], change.shape) > 0, painted, change)
     if ball.is_cube:
         return change, square

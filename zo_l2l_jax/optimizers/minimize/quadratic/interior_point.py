@@ -31,7 +31,7 @@ class _Iterate(NamedTuple):
     duals: jax.Array  # How far the multipliers are from their upper and lower limits.
     cut: jax.Array  # The factor on the barrier.
     is_done: jax.Array
-    count: jax.Array
+    iteration: jax.Array
 
 
 def minimize_penalty(
@@ -62,7 +62,7 @@ def minimize_penalty(
             now.duals + dual * dual_moves,
             jnp.maximum((1 - jnp.minimum(primal, dual)) ** 2, _FASTEST_CUT),
             ~((gap > 10 * finest) | (norm(move) > finest**0.5)),
-            now.count + 1,
+            now.iteration + 1,
         )
 
     # The first point lies on the central path of each constraint alone.
@@ -71,7 +71,7 @@ def minimize_penalty(
     parts = least + jnp.where(signs * halves > 0, larger, least**2 / larger)
     first = _Iterate(start, parts, barrier / parts, jnp.ones_like(larger[0]), False, jnp.int32(0))  # type: ignore[arg-type]
     last = jax.lax.while_loop(
-        lambda now: ~now.is_done & (now.count < _MOST_ITERATIONS),
+        lambda now: ~now.is_done & (now.iteration < _MOST_ITERATIONS),
         newton,
         vary_like(jax.tree.map(jnp.asarray, first), parts),
     )

@@ -40,12 +40,13 @@ class Pending(NamedTuple):
 
 
 def nothing(dimension: int, num_points: int, dtype: Any) -> Pending:
-    zeros = np.zeros(max(_FEWEST_ROWS, 2 * num_points), dtype)
+    zeros: Any = np.zeros(max(_FEWEST_ROWS, 2 * num_points), dtype)
     trials = Trial(zeros, zeros, zeros, zeros > 0, zeros, None)
-    return Pending(np.zeros((len(zeros), dimension), dtype), zeros + np.inf, trials, zeros, zeros)
+    points: Any = np.zeros((len(zeros), dimension), dtype)
+    return Pending(points, zeros + np.inf, trials, zeros, zeros)
 
 
-def asked(search: Search, rows: jax.Array, phase: jax.Array, limits: Limits) -> jax.Array:
+def asked(search: Search, rows: Any, phase: jax.Array, limits: Limits) -> jax.Array:
     """The points with these numbers among all that are asked for between two tells.
 
     The first are the search's own. The others are probes that need no model: along the axes at the

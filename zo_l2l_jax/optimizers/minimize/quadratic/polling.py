@@ -50,7 +50,7 @@ def begin(search: Search, limits: Limits, may_restart: bool) -> Search:
 def ask(search: Search, limits: Limits, arrival: Arrival) -> Search:
     """Puts the poll's points in place of the search's, while there is a poll."""
     polls, count = search.scales.polls.ravel(), len(search.points)
-    is_awaited = np.zeros(len(polls), bool)
+    is_awaited: Any = np.zeros(len(polls), bool)
     if arrival.waiting is not None:
         is_awaited = jnp.any(_distances(search, arrival.waiting, arrival.is_waiting) > 0, axis=0)
     # With points to spare, a side gets several distances.

@@ -125,8 +125,8 @@ class Archive(NamedTuple):
 
 
 def empty_archive(dimension: int, dtype: Any) -> Archive:
-    zeros = np.zeros(_ARCHIVE_ROWS, dtype)
-    points = np.zeros((len(zeros), dimension), dtype)
+    zeros: Any = np.zeros(_ARCHIVE_ROWS, dtype)
+    points: Any = np.zeros((len(zeros), dimension), dtype)
     return Archive(points, zeros, zeros - 1, points[:_ENDS] + np.inf, zeros[0], zeros[0])
 
 
@@ -146,9 +146,10 @@ class Plan(NamedTuple):
 
 
 def first_plan(dimension: int, dtype: Any) -> Plan:
-    zero = np.zeros((), dtype)
-    metric = np.eye(dimension, dtype=dtype)
-    return Plan(zero, np.full(2, np.inf, dtype), zero, metric, zero > 0, np.ones_like(metric[0]))
+    zero: Any = np.zeros((), dtype)
+    metric: Any = np.eye(dimension, dtype=dtype)
+    recent: Any = np.full(2, np.inf, dtype)
+    return Plan(zero, recent, zero, metric, zero > 0, np.ones_like(metric[0]))
 
 
 class Merit(NamedTuple):
