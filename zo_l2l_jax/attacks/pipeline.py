@@ -16,7 +16,7 @@ from zo_l2l_jax.attacks.curve import Curve
 from zo_l2l_jax.attacks.oracle import Oracle
 from zo_l2l_jax.attacks.result import AttackResult
 from zo_l2l_jax.attacks.robustness import grounds
-from zo_l2l_jax.attacks.search.planning import Search
+from zo_l2l_jax.attacks.search.planning import Search, WhiteBoxSearch
 from zo_l2l_jax.attacks.search.problem import Outcome, Task
 from zo_l2l_jax.attacks.search.starts import Starts
 from zo_l2l_jax.attacks.setup.goal import Goal
@@ -59,21 +59,17 @@ def run_stages(
     def find_starts() -> Starts | None:
         return Starts.find(inputs, report.classes, targeted)
 
-    def search_by(feedback: str, i: int, is_white_box: bool = False) -> Search:
+    def search_by(feedback: str, i: int, kind: type[Search] = Search) -> Search:
         starts = find_starts() if feedback == "labels" else None
         reserves = CHECKS[feedback].reserve(oracle), 2 * REPEATS * oracle.single_cost
-        return Search(
-            feedback, inputs, oracle, goals[i], rounds[i], *reserves, starts, is_white_box
-        )
+        return kind(feedback, inputs, oracle, goals[i], rounds[i], *reserves, starts)
 
     try:
         for i in range(len(goals)):
             tasks = curve.widen() if i else screened()
             with report.collecting(options.progress):
                 if options.has_own_gradients:
-                    tasks = _past_gradients(
-                        search_by(feedback, i, is_white_box=True), tasks, report
-                    )
+                    tasks = _past_gradients(search_by(feedback, i, WhiteBoxSearch), tasks, report)
                 if for_labels := _search_and_verify(search_by(feedback, i), tasks, report):
                     _search_and_verify(search_by("labels", i), for_labels, report)
     except BaseException as error:

@@ -20,6 +20,7 @@ from zo_l2l_jax.attacks.setup.options import AttackOptions
 from zo_l2l_jax.attacks.setup.screening import Sample
 from zo_l2l_jax.core.compilation import compiled
 from zo_l2l_jax.core.loops import begin
+from zo_l2l_jax.core.optimizer import Optimizer
 from zo_l2l_jax.models.scores import are_probabilities, logits_on_host
 from zo_l2l_jax.models.surrogate import Surrogate
 from zo_l2l_jax.optimizers.attack.white_box import white_box_attacker
@@ -39,7 +40,6 @@ class Search:
       reserve: the queries that it leaves to the checks of each input.
       noise_reserve: those that it leaves besides, if the model turns out to be random.
       starts: for a search by labels, if there are any.
-      is_white_box: whether it descends by the model's own gradients, before another search.
     """
 
     feedback: str
@@ -50,22 +50,18 @@ class Search:
     reserve: int
     noise_reserve: int
     starts: Starts | None
-    is_white_box: bool = False
 
     def __post_init__(self) -> None:
+        self._job = AttackJob(self._optimizer(), self.goal, self.inputs.domain)
         inputs, options, oracle = self.inputs, self.options, self.oracle
-        optimizer = options.optimizer_for(self.feedback, are_rows=inputs.noun == "row")
-        optimizer = white_box_attacker(None) if self.is_white_box else optimizer
-        self._job = job = AttackJob(optimizer, self.goal, inputs.domain)
         self._runner: CompiledRunner | HostRunner
-        has_other_gradients = options.surrogate is not None and not options.has_own_gradients
-        if self.is_white_box or (has_other_gradients and self.feedback == "scores"):
+        if self._takes_gradients():
             surrogate = Surrogate(options.surrogate, inputs.given, inputs.domain, inputs.to_model)
-            job = GuidedJob(optimizer, self.goal, inputs.domain)
+            job = GuidedJob(self._job.given, self.goal, inputs.domain)
             self._runner = GuidedRunner(job, oracle, options.chunk_size, surrogate)
         else:
             runner = CompiledRunner if oracle.model.compiled else HostRunner
-            self._runner = runner(job, oracle, options.chunk_size)
+            self._runner = runner(self._job, oracle, options.chunk_size)
 
     def shortfall(self, sample: Sample) -> int:
         """How many queries the input lacks for one step and its checks."""
@@ -83,23 +79,27 @@ class Search:
         max_steps = self._steps_for(self.oracle.max_queries - self.oracle.single_cost)
         return self._runner.run(map(self._planned, tasks), max_steps)
 
+    def _optimizer(self) -> Optimizer:
+        return self.options.optimizer_for(self.feedback, are_rows=self.inputs.noun == "row")
+
+    def _takes_gradients(self) -> bool:
+        has_other_model = self.options.surrogate is not None and not self.options.has_own_gradients
+        return has_other_model and self.feedback == "scores"
+
     def _steps_for(self, queries: int) -> int:
         return max(0, queries - self.reserve) // self._runner.step_cost
+
+    def _own_share(self, steps: int) -> int:
+        """Of the steps that the budget still allows."""
+        return steps
 
     def _planned(self, task: Task) -> Task:
         problem = task.problem or self._with_resolution(self._problem(task), task.sample.position)
         left = self.oracle.left(task.sample.position)
-        steps = self._steps_for(left)
-        if self.is_white_box:
-            steps = min(math.ceil(_WHITE_BOX_SHARE * (steps - 1)) or 1, _MOST_WHITE_BOX_STEPS)
+        steps = self._own_share(self._steps_for(left))
         cautious = max(self._steps_for(left - self.noise_reserve), math.ceil(steps / 2))
         problem = problem._replace(num_steps=np.int32(steps), cautious_steps=np.int32(cautious))
-        if (
-            self.feedback == "scores"
-            and task.problem is None
-            and steps > 1
-            and not self.is_white_box
-        ):
+        if self.feedback == "scores" and task.problem is None and steps > 1:
             problem = self._with_fallback(problem, steps)
         return dataclasses.replace(task, problem=problem)
 
@@ -158,3 +158,20 @@ class Search:
             least_radius=np.float32(max(radius, grid_radius)),
             noise=np.float32(discrepancy(at_clean[0], at_clean[-1])),
         )
+
+
+class WhiteBoxSearch(Search):
+    """Descends by the model's own gradients, and leaves some queries to a search without them."""
+
+    def _optimizer(self) -> Optimizer:
+        return white_box_attacker(None)
+
+    def _takes_gradients(self) -> bool:
+        return True
+
+    def _own_share(self, steps: int) -> int:
+        return min(math.ceil(_WHITE_BOX_SHARE * (steps - 1)) or 1, _MOST_WHITE_BOX_STEPS)
+
+    def _with_fallback(self, problem: Problem, steps: int) -> Problem:
+        """Flat scores are for the next search to deal with."""
+        return problem

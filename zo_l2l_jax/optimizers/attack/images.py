@@ -28,6 +28,12 @@ def unit_rms(values: jax.Array) -> jax.Array:
     return values * jax.lax.rsqrt(jnp.mean(values**2) + TINY)
 
 
+def direction_of(values: jax.Array) -> jax.Array:
+    """As `unit_rms`, for a gradient of any size. What is not finite becomes zero."""
+    values = jnp.where(jnp.isfinite(values), values, 0)
+    return unit_rms(values / jnp.maximum(jnp.abs(values).max(), 1e-36))
+
+
 def gaussian_blur(maps: jax.Array, sigma: float, *, normalize: bool = True) -> jax.Array:
     """Averages the last two axes, up to their edges. Without `normalize`, it sums them instead,
     with a bell of height 1."""

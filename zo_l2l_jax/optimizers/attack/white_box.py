@@ -13,7 +13,7 @@ from zo_l2l_jax.core.optimizer import GradientRequest, Needs
 from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.attack.attacker import Attacker, factory
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball, draw_dither
-from zo_l2l_jax.optimizers.attack.fixed_radius.surrogate import L1_STRETCH, direction_of
+from zo_l2l_jax.optimizers.attack.images import direction_of
 
 # Tuned on the defended validation victims, for 150 steps.
 _RUN_STEPS = 15
@@ -59,14 +59,12 @@ class WhiteBox(Attacker):
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         key, dither_key = jax.random.split(key)
         margins, zeros = self.options.attacked.margins, jnp.zeros_like(clean)
-        dither, request = (
-            draw_dither(dither_key, clean.shape),
-            GradientRequest(True, clean, margins),
-        )
+        dither = draw_dither(dither_key, clean.shape)
+        request = GradientRequest(True, clean, margins)
         return State(clean, key, clean, dither, jnp.int32(0), zeros, zeros, zeros, margins, request)
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
-        ball = Ball(self.threat, state.clean, self.limits(state.clean)[1], state.dither)
+        ball = Ball.of(self, state.clean, state.dither)
         run, step = jnp.divmod(state.num_steps, _RUN_STEPS)
         cycle, place = jnp.divmod(run, _RUNS_IN_A_CYCLE)
         resumes = place == _RUNS_IN_A_CYCLE - 1
@@ -75,9 +73,8 @@ class WhiteBox(Attacker):
             jax.random.fold_in(state.key, run), state.clean.shape, jnp.float32, -1, 1
         )
         start = jnp.where(resumes, state.best_change, ball.fit(ball.typical_value * noise))
-        length = _LAST_STEP + (_FIRST_STEP - _LAST_STEP) * (1 - (step - 1) / (_RUN_STEPS - 2)) ** 2
-        length *= jnp.where(resumes, _RESUMED_STEP, 1) * ball.typical_value
-        length *= L1_STRETCH if self.threat.norm.sparsity > 0 else 1
+        radii = _LAST_STEP + (_FIRST_STEP - _LAST_STEP) * (1 - (step - 1) / (_RUN_STEPS - 2)) ** 2
+        length = ball.step_length(radii * jnp.where(resumes, _RESUMED_STEP, 1))
         down = -state.velocity
         down = jnp.where(ball.room(down) > jnp.sign(down) * state.change, down, 0)
         moved = state.change + length * (jnp.sign if ball.is_cube else direction_of)(down)

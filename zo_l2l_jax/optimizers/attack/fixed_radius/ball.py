@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from zo_l2l_jax.core.norms import TINY, LInfinity
 from zo_l2l_jax.core.sharding import vary_like
 from zo_l2l_jax.core.threat import Threat
+from zo_l2l_jax.optimizers.attack.attacker import Attacker
 
 _BISECTIONS = 12
+_L1_STRETCH = 10  # After so long a step, the projection keeps only the largest values.
 _SLACK = 1e-3  # In steps of the grid; float32 holds a level less exactly than this.
 
 
@@ -28,6 +30,10 @@ class Ball(NamedTuple):
     top: jax.Array
     dither: jax.Array
 
+    @classmethod
+    def of(cls, attacker: Attacker, clean: jax.Array, dither: jax.Array) -> "Ball":
+        return cls(attacker.threat, clean, attacker.limits(clean)[1], dither)
+
     @property
     def is_cube(self) -> bool:
         """Whether each value has a budget of its own, so that all may be spent at once."""
@@ -44,6 +50,11 @@ class Ball(NamedTuple):
     def typical_value(self) -> jax.Array:
         """The root mean square of a change that spends the radius."""
         return self.threat.norm.length(self.threat.radius, self.clean.size) * self.clean.size**-0.5
+
+    def step_length(self, radii: jax.Array) -> jax.Array:
+        """The root mean square of a step along a gradient, before its projection."""
+        length = self.typical_value * radii
+        return length * _L1_STRETCH if self.threat.norm.sparsity > 0 else length
 
     def clip(self, change: jax.Array) -> jax.Array:
         """Keeps a change inside the box."""

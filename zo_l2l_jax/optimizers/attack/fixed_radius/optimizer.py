@@ -67,9 +67,6 @@ class FixedRadius(Attacker):
     def _moves(self) -> ModuleType:
         return textured.moves_for(self.threat)
 
-    def _ball(self, clean: jax.Array, dither: jax.Array) -> Ball:
-        return Ball(self.threat, clean, self.limits(clean)[1], dither)
-
     def init(self, key: jax.Array, clean: jax.Array) -> State:
         if self.threat.radius is None:
             raise InputError("This attacker works within a radius. Give it epsilon=, such as 0.03.")
@@ -78,7 +75,7 @@ class FixedRadius(Attacker):
         dither, nothing = draw_dither(dither_key, clean.shape), jnp.zeros_like(clean)
         margin = jnp.float32(_UNKNOWN if margins is None else margins.min())
         textures = make_textures(self.params, texture_key, clean)
-        proposer = self._moves.start(textures, self._ball(clean, dither))
+        proposer = self._moves.start(textures, Ball.of(self, clean, dither))
         state = State(clean, key, clean, dither, nothing, margin, nothing, clean, proposer)
         if not self.options.attacked.has_surrogate:
             return state
@@ -87,7 +84,7 @@ class FixedRadius(Attacker):
 
     def ask(self, state: State) -> tuple[jax.Array, State]:
         key, move_key, request_key = jax.random.split(state.key, 3)
-        ball = self._ball(state.clean, state.dither)
+        ball = Ball.of(self, state.clean, state.dither)
         proposal, proposer = self._moves.propose(state.proposer, move_key, ball, state.change)
         if state.surrogate is not None:
             step = surrogate.propose(state.surrogate, move_key, ball, state.change)

@@ -5,17 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.core.optimizer import GradientRequest
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
-from zo_l2l_jax.optimizers.attack.images import is_picture, unit_rms
+from zo_l2l_jax.optimizers.attack.fixed_radius.payoffs import credited, relative_gains
+from zo_l2l_jax.optimizers.attack.images import direction_of, is_picture
 
 _NUM_RIVALS, _RIVAL_DECAY = 3, 0.7  # Each further rival is aimed at less often, by this logarithm.
 _ZOOM, _SHIFT = (-0.2, 0.12), 0.04  # The range of the zoom's logarithm; a share of the side.
 _MOMENTUM = 0.9  # As in MI-FGSM (Dong et al., 2018).
 _STEPS = (0.15, 1.0)  # The shortest and the longest, in radii.
 _GROWTH, _DECAY, _JITTER = 1.1, 0.85, 0.3  # Of a step: after a gain, after a loss, and by chance.
-L1_STRETCH = 10  # After so long a step, the projection keeps only the largest values.
 _LEAST_SHARES = (0.05, 0.1)  # Of the queries, for these steps and for the other moves.
 _FORGETTING, _PRIOR = 0.1, 0.3  # Of the payoffs: the share lost with each, and the mean's weight.
 # Early in a search even random steps gain. So with each other move, past steps' gains count less.
@@ -30,7 +29,7 @@ class State(NamedTuple):
       gradient: its latest, with a root mean square of 1; or zeros if no step is due.
       momentum: the sum of those that have helped, the older ones counting less.
       step: the length of a step, in radii.
-      payoffs: for steps and for other moves, a running sum of the margin's falls, and its weight.
+      payoffs: those of steps and of other moves; see `payoffs.py`.
       failures: the steps since one last helped.
       view: the zoom and the shift under which the next gradient is taken.
     """
@@ -59,10 +58,7 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> jax.
     if ball.is_cube:
         direction = jnp.tanh(2 * direction)
     jitter = jnp.exp(_JITTER * jax.random.normal(key, (), jnp.float32))
-    length = ball.typical_value * (state.step * jitter)
-    if ball.threat.norm.sparsity > 0:
-        length *= L1_STRETCH
-    moved = ball.project(change - length * direction)
+    moved = ball.project(change - ball.step_length(state.step * jitter) * direction)
     return moved if ball.is_cube else ball.to_surface(moved)
 
 
@@ -92,7 +88,7 @@ def learn(state: State, rise: jax.Array, gradient: Any, is_counted: jax.Array) -
     momentum = _MOMENTUM * state.momentum + jnp.where(helped, state.gradient, 0)
     step = jnp.clip(state.step * jnp.where(helped, _GROWTH, _DECAY), *_STEPS)
     arm = jnp.stack([stepped, ~stepped])[:, None] & is_counted
-    payoffs = (1 - _FORGETTING) * state.payoffs + jnp.stack([jnp.maximum(-rise, 0), 1.0])[None]
+    payoffs = credited(state.payoffs, rise, _FORGETTING)
     transpose = jax.linear_transpose(lambda image: _transformed(state.view, image), gradient)
     return state._replace(
         gradient=direction_of(*transpose(gradient)),
@@ -105,12 +101,10 @@ def learn(state: State, rise: jax.Array, gradient: Any, is_counted: jax.Array) -
 
 def _share_of_steps(state: State) -> jax.Array:
     """Each kind of move gets a share that grows with the cube of its recent payoff."""
-    gains, counts = state.payoffs.T
-    usual = (gains.sum() + TINY) / (counts.sum() + 1)
-    rates = ((gains + _PRIOR * usual) / (counts + _PRIOR) / usual) ** 3
+    rates = relative_gains(state.payoffs, _PRIOR) ** 3
     share = jnp.minimum(rates[0] / rates.sum(), _PATIENCE**state.failures)
     share = jnp.clip(share, _LEAST_SHARES[0], 1 - _LEAST_SHARES[1])
-    return jnp.where(counts[0] < 1, 1.0, share)
+    return jnp.where(state.payoffs[0, 1] < 1, 1.0, share)
 
 
 def _transformed(view: jax.Array, image: jax.Array) -> jax.Array:
@@ -120,9 +114,3 @@ def _transformed(view: jax.Array, image: jax.Array) -> jax.Array:
     return jax.image.scale_and_translate(
         image, image.shape, (0, 1), view[0], shift, "linear", False
     )
-
-
-def direction_of(values: jax.Array) -> jax.Array:
-    """Scales to a root mean square of 1. What is not finite, or all zero, becomes zero."""
-    values = jnp.where(jnp.isfinite(values), values, 0)
-    return unit_rms(values / jnp.maximum(jnp.abs(values).max(), 1e-36))

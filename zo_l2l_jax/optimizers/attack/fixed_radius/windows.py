@@ -12,6 +12,7 @@ import numpy as np
 
 from zo_l2l_jax.core.migration import Saved, renamed
 from zo_l2l_jax.core.norms import TINY
+from zo_l2l_jax.core.sharding import cond
 from zo_l2l_jax.optimizers.attack.fixed_radius import belief as beliefs
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
 from zo_l2l_jax.optimizers.attack.fixed_radius.textures import NUM_CELLS, correlations, texture
@@ -87,11 +88,15 @@ def learn(state: State, trial: Trial) -> State:
 
 def overtaken(state: State, trial: Trial) -> State:
     """Takes note of how much of the change a move of another kind has left in each cell."""
-    rows, columns = map(_members, trial.change.shape[:2], _grid(trial.change.shape))
-    products = jnp.sum(jnp.stack([trial.proposal, trial.change]) * trial.change[None], axis=-1)
-    overlap, energy = (rows.T @ products @ columns).reshape(2, -1, 1)
-    left = jnp.where(trial.is_accepted, jnp.clip(overlap / (energy + TINY), 0, 1), 1)
-    return state._replace(amounts=left * state.amounts)
+
+    def what_is_left(amounts: jax.Array) -> jax.Array:
+        rows, columns = map(_members, trial.change.shape[:2], _grid(trial.change.shape))
+        products = jnp.sum(jnp.stack([trial.proposal, trial.change]) * trial.change[None], axis=-1)
+        overlap, energy = (rows.T @ products @ columns).reshape(2, -1, 1)
+        return jnp.clip(overlap / (energy + TINY), 0, 1) * amounts
+
+    amounts = cond(trial.is_accepted, what_is_left, lambda same: same, state.amounts)
+    return state._replace(amounts=amounts)
 
 
 def _grid(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.norms import TINY
 from zo_l2l_jax.core.sharding import cond
-from zo_l2l_jax.core.trees import select
 from zo_l2l_jax.optimizers.attack.fixed_radius import textured
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
+from zo_l2l_jax.optimizers.attack.fixed_radius.payoffs import credited, relative_gains
 from zo_l2l_jax.optimizers.attack.fixed_radius.textures import corner_colours
 from zo_l2l_jax.optimizers.attack.fixed_radius.trial import Trial
 from zo_l2l_jax.optimizers.attack.images import rms
@@ -32,7 +31,7 @@ class State(NamedTuple):
       textures: the state of the fixed-radius attacker's own moves.
       estimate, reading: the gradients that the other kinds share, and their summary.
       squares: the state of `squares.py`.
-      payoffs: for each kind, a running sum of the margin's falls, and its weight.
+      payoffs: see `payoffs.py`.
       age: the moves made.
       kind, square: those of the move last proposed.
     """
@@ -97,18 +96,20 @@ def learn(state: State, trial: Trial) -> State:
     def of_estimate(state: State) -> State:
         step = jnp.where(is_local, to_cells(trial.step), 0)
         estimate, error = estimates.observe(state.estimate, state.reading, step, trial.margins)
-        learned = squares.learn(state.squares, state.reading, state.square, step, error)
+
+        def of_square(known: squares.State) -> squares.State:
+            return squares.learn(known, state.reading, state.square, step, error)
+
         return state._replace(
             textures=moves.overtaken(state.textures, trial),
             estimate=estimate,
-            squares=select(state.kind == SQUARE, learned, state.squares),
+            squares=cond(state.kind == SQUARE, of_square, lambda same: same, state.squares),
         )
 
     state = cond(state.kind == TEXTURE, of_texture, of_estimate, state)
-    payoff = jnp.stack([jnp.maximum(-trial.rise, 0), 1.0])[None]
     payoffs = jnp.where(
         (jnp.arange(len(_WEIGHTS)) == state.kind)[:, None] & is_local,
-        (1 - _FORGETTING) * state.payoffs + payoff,
+        credited(state.payoffs, trial.rise, _FORGETTING),
         (1 - _FADING) * state.payoffs,
     )
     estimate = estimates.follow(state.estimate, trial)
@@ -130,8 +131,6 @@ def overtaken(state: State, trial: Trial) -> State:
 
 def shares(payoffs: jax.Array, pixels_in_a_cell: float) -> jax.Array:
     """The chance of each kind."""
-    gains, counts = payoffs.T
-    usual = (gains.sum() + TINY) / (counts.sum() + 1)
     weights = jnp.array(_WEIGHTS, jnp.float32).at[TEXTURE].multiply(pixels_in_a_cell)
-    rates = weights * ((gains / usual + _PRIOR) / (counts + _PRIOR)) ** _POWER
+    rates = weights * relative_gains(payoffs, _PRIOR) ** _POWER
     return _LEAST_SHARE + (1 - len(rates) * _LEAST_SHARE) * rates / rates.sum()
