@@ -75,10 +75,6 @@ def test_a_corrected_search_goes_on_to_the_minimum(release, name):
     state = resume(release, name)
     assert np.abs(np.asarray(state.x) - scenarios.MINIMUM).max() > 2e-4
     _, state = scenarios.take_steps(name, state, 150)
-    if name == "scouting" and np.abs(np.asarray(state.x) - scenarios.MINIMUM).max() > 2e-5:
-        _, state = scenarios.take_steps(name, state, 100)
-        np.testing.assert_allclose(state.x, scenarios.MINIMUM, atol=2e-5)
-        pytest.xfail("On some CPUs its first descent ends early, and only the second gets there.")
     np.testing.assert_allclose(state.x, scenarios.MINIMUM, atol=2e-5)
 
 

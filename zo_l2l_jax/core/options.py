@@ -85,6 +85,7 @@ class Options:
       constraint_tol: by how much a feasible point may miss each of them.
       grid: which variables are whole numbers. Their bounds must be such too.
       has_guess: False if `x0` is no guess at the solution, but only the middle of the bounds.
+      rounding_errors: how far each point of the last `ask` was moved on its way to the function.
       norm: measures an attack's distortion.
       epsilon: the most distortion that counts as a success.
       levels: how many evenly spaced values a query may take, or 0 for any.
@@ -105,6 +106,7 @@ class Options:
     constraint_tol: Any = struct.field(default=None, kw_only=True, metadata={"read": _number})
     grid: Grid | None = struct.field(default=None, kw_only=True)
     has_guess: Any = struct.field(default=None, kw_only=True)
+    rounding_errors: Any = struct.field(default=None, kw_only=True)
     norm: Norm | None = _option(lambda _, name: norm_named(name))
     epsilon: Any = _option(_number)
     levels: int | None = _option(functools.partial(whole_number, least=2), static=True)

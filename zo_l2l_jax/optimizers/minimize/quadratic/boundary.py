@@ -13,12 +13,11 @@ from zo_l2l_jax.core.outcome import Outcome
 from zo_l2l_jax.core.precision import in_widest_floats, reduce_exactly
 from zo_l2l_jax.core.trees import flatten
 from zo_l2l_jax.optimizers.minimize.quadratic import pending as pendings
+from zo_l2l_jax.optimizers.minimize.quadratic import polling
 from zo_l2l_jax.optimizers.minimize.quadratic.answers import Answers, Arrival
 from zo_l2l_jax.optimizers.minimize.quadratic.limits import Limits
 from zo_l2l_jax.optimizers.minimize.quadratic.settings import Settings
-from zo_l2l_jax.optimizers.minimize.quadratic.state import (
-    Search,
-)
+from zo_l2l_jax.optimizers.minimize.quadratic.state import DESCEND, EXPLORE, Search
 from zo_l2l_jax.optimizers.minimize.quadratic.update import Step, update
 
 
@@ -74,6 +73,8 @@ def advance(
     """Takes the answers to the last ask."""
     last = jnp.maximum(state.num_asks - 1, 0)
     search = pendings.as_probes(state.search, _asked(settings, state, last), last > 0)
+    if settings.rounding_errors is not None:
+        search = _as_evaluated(settings, search, _own_limits(settings, state))
     search = update(search, _step(settings, state, _read(told), draws, Arrival()))
     return _with_search(settings, state, search)
 
@@ -104,6 +105,18 @@ def advance_at(
     limits = settings.limits(state.origin, state.x).in_units(search.scales.units)
     search, pending = pendings.carry_over(before, search, pending, _phase(state), limits)
     return _with_search(settings, state._replace(pending=pending), search)
+
+
+def _as_evaluated(settings: Settings, search: Search, limits: Limits) -> Search:
+    """Moves the points to where they were evaluated. A model would take the difference for noise.
+
+    Polls and checks for noise are known by their exact places, and so is a point on a bound.
+    """
+    errors = jnp.asarray(settings.rounding_errors, float) / settings.step_size / search.scales.units
+    purpose, points = search.trial.purpose, search.points
+    is_modelled = ((purpose == EXPLORE) | (purpose == DESCEND)) & ~polling.is_polling(search)
+    is_free = is_modelled & (limits.lower < points) & (points < limits.upper)
+    return search._replace(points=jnp.where(is_free, limits.nearest(points + errors), points))
 
 
 def _step(

@@ -145,6 +145,7 @@ def _build(params: Params | None, restarts: bool, options: Options) -> Optimizer
             constraint_tol=_or(options.constraint_tol, DEFAULT_CONSTRAINT_TOL),
             has_guess=_or(options.has_guess, True),
             max_evals=options.budget,
+            rounding_errors=options.rounding_errors,
             num_points=count,
             num_residuals=options.num_residuals,
             design=design,

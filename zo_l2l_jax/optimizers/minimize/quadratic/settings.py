@@ -42,6 +42,7 @@ class Settings:
     constraint_tol: Any
     has_guess: Any
     max_evals: Any
+    rounding_errors: Any
     num_points: int = struct.field(pytree_node=False)
     num_residuals: int | None = struct.field(pytree_node=False)
     design: Design = struct.field(pytree_node=False)

@@ -95,6 +95,11 @@ class Asked(NamedTuple):
         found = Recalled(is_asked, is_late, self.numbers[slot] * size + row, self.inner[slot, row])
         return found, self._replace(is_open=is_open)
 
+    def last(self) -> tuple[jax.Array, jax.Array]:
+        """The `points` and the `inner` of the last ask, or zeros if it has been told."""
+        is_last = (self.is_open & (self.numbers == self.num_asks - 1)[:, None])[..., None]
+        return jnp.sum(self.points, 0, where=is_last), jnp.sum(self.inner, 0, where=is_last)
+
     def points_of(self, number: jax.Array) -> jax.Array:
         """The numbers of that ask's points."""
         size = self.is_open.shape[1]

@@ -158,13 +158,14 @@ class _Specialized:
         values = told.value if told.constraints is None else told
         if points is not None:
             return self._tell_at(state, values, _as_rows(points, state.x)) if count else state
+        errors = self._rounding_errors(state)
         numbers, asked = state.asked.close_last()
         state = state._replace(asked=asked)
         if self.regression is None:
-            return self._searched(state, values)
+            return self._searched(state, values, errors)
         return branch(
             state.is_sighted.all(),
-            lambda: self._searched(state, values),
+            lambda: self._searched(state, values, errors),
             lambda: self._at_landmarks(state, values, self._landmarks_of(numbers)),
         )
 
@@ -232,8 +233,19 @@ class _Specialized:
 
         return branch(jnp.any(is_searched | is_callers), searched, lambda: state)
 
-    def _searched(self, state: SpecializedState, values: Any, **at: Any) -> SpecializedState:
-        inner, frame = self._inner(state).tell(state.inner, values, **at), self._frame(state)
+    def _rounding_errors(self, state: SpecializedState) -> jax.Array:
+        """Of the last ask. In float32 they can be a large part of a step in a narrow frame."""
+        (rows, z), frame = state.asked.last(), self._frame(state)
+        logs = to_logs(rows, self.log_units)
+        errors = (logs - state.start[None]) - frame.offsets(z)
+        is_rounding = jnp.abs(errors) < jnp.finfo(logs.dtype).eps * jnp.abs(logs)  # And no clip.
+        return frame.coordinates(jnp.where(is_rounding, errors, 0))
+
+    def _searched(
+        self, state: SpecializedState, values: Any, rounding_errors: Any = None, **at: Any
+    ) -> SpecializedState:
+        inner = self._inner(state, rounding_errors).tell(state.inner, values, **at)
+        frame = self._frame(state)
         if self.options.bounds is not None and not self._keeps_boxes:
             x = frame.start + frame.offsets(inner.x)  # Beyond a bound it would see no slope.
             inner = with_x(inner, inner.x + frame.coordinates(self._clip(x, state.x) - x))
@@ -269,13 +281,14 @@ class _Specialized:
         frame = self._frame(state)
         return tuple((side - frame.start) / frame.scales for side in self._sides(state.x))
 
-    def _inner(self, state: SpecializedState) -> Optimizer:
+    def _inner(self, state: SpecializedState, rounding_errors: Any = None) -> Optimizer:
         frame, bounds = self._frame(state), self._inner_bounds(state)
         budget = jnp.maximum(self.options.budget - self._num_landmarks, 1)
         # No smaller step moves any variable.
         finest = jnp.finfo(frame.start.dtype).eps * jnp.min(jnp.abs(frame.start) / frame.widths())
         tol = jnp.maximum(DEFAULT_TOL if self.options.tol is None else self.options.tol, finest)
         changes: Any = {"bounds": bounds, "step_size": 1.0, "max_evals": budget, "tol": tol}
+        changes["rounding_errors"] = rounding_errors
         if self.learned_start:  # That is a guess, whatever x0 is.
             changes["has_guess"] = None
         return self.base.under(dataclasses.replace(self.options, **changes))
