@@ -14,7 +14,7 @@ import pytest
 
 if "XLA_FLAGS" not in os.environ:
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    os.environ["XLA_FLAGS"] = (
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + (
         "--xla_cpu_use_fusion_emitters=false"
         if version("jaxlib").startswith("0.10.")
         else "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
@@ -23,6 +23,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _programs = tempfile.TemporaryDirectory(prefix="compiled")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _programs.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# Only a profiler reads the source lines of each operation, which XLA would copy in every pass.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Each worker has one core, and idle threads of BLAS or XLA would spin on the other's.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("PJRT_NPROC", "1")
