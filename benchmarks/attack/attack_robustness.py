@@ -39,19 +39,23 @@ _SELF_BUDGET = 200
 
 
 class Study(NamedTuple):
-    """`victim` is a data set, whose defended victim is attacked, or a hub model."""
+    """`victim` is a data set, whose defended victim is attacked, or a hub model.
+
+    `first_test_image` passes over images on which an earlier design was tested.
+    """
 
     victim: str
     goal: Goal
     attacks: tuple[str, ...] = ATTACKS
     batch_size: int = 50
+    first_test_image: int = 0
 
 
 STUDIES = {
     "mnist-linf": Study("mnist", Goal("linf", 0.3, 1000)),
-    "mnist-l2": Study("mnist", Goal("l2", 2.0, 1000)),
+    "mnist-l2": Study("mnist", Goal("l2", 2.0, 1000), first_test_image=500),
     "cifar10-linf": Study("cifar10", Goal("linf", 8 / 255, 1000)),
-    "cifar10-l2": Study("cifar10", Goal("l2", 0.5, 1000)),
+    "cifar10-l2": Study("cifar10", Goal("l2", 0.5, 1000), first_test_image=500),
     "resnet50-linf": Study("microsoft/resnet-50", Goal("linf", 4 / 255, 1000), ("self",), 1),
 }
 # The areas of Square Attack's first squares in AutoAttack, and in its authors' own code.
@@ -81,7 +85,10 @@ def load_material(
         images = pixels / np.float32(255)
         return Material(model, model, lambda x: model(torch.tensor(x)).numpy(), images, labels)
     victim = load_victim(f"{study.victim}_defended{'_validation' * (split == 'validation')}")
-    pixels, labels = attack_problems.load_split(study.victim, split, data_dir)
+    first = study.first_test_image if split == "test" else 0
+    pixels, labels = (
+        each[first:] for each in attack_problems.load_split(study.victim, split, data_dir)
+    )
     predict = functools.partial(attack_problems.predict, victim)
     # Given JAX arrays, `zo.attack` compiles its search.
     images = jnp.asarray(pixels / np.float32(255))

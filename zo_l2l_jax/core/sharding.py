@@ -4,7 +4,7 @@ Under `shard_map`, and on a mesh with explicit axes, the type of an array says h
 over the devices. JAX then refuses operations, and loops, whose types do not agree.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -35,6 +35,16 @@ def cond(condition: Any, if_true: Callable[..., Any], if_false: Callable[..., An
     if jax.sharding.get_abstract_mesh().manual_axes:
         return select(condition, if_true(x), if_false(x))
     return jax.lax.cond(condition, if_true, if_false, x)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
+    """`lax.switch`, on the same terms as `cond`."""
+    first, *rest = branches
+    return (
+        cond(index <= 0, lambda _: first(), lambda i: switch(i - 1, rest), index)
+        if rest
+        else first()
+    )
 
 
 def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -62,3 +62,23 @@ def test_lowers_a_defended_victims_margin_further_than_textures_alone(optimized)
         return jax.lax.map(attack, np.float32(pixels / 255)).mean()
 
     assert fall("portfolio") > 1.1 * fall("fixed_radius")
+
+
+def test_spikes_reach_single_pixels_of_a_model_that_ignores_faint_changes(optimized):
+    # One pixel in ten helps. The most that an L2 radius of 2 gains is 2, from four white ones.
+    weights = np.where(np.random.default_rng(0).random((16, 16, 1)) < 0.1, 1.0, -1.0)
+    attacker = zo.pretrained("portfolio", norm="l2", epsilon=2.0, learned=False)
+
+    def step(state, _):
+        points, state = attacker.ask(state)
+        gain = jnp.sum(weights * jax.nn.relu(points[0] - 0.5))
+        return attacker.tell(state, 3 - gain[None]), None
+
+    def fall(key):
+        return (
+            3 - jax.lax.scan(step, attacker.init(key, jnp.zeros((16, 16, 1))), length=300)[0].margin
+        )
+
+    falls = jax.lax.map(fall, jax.random.split(jax.random.key(0), 8))
+    assert falls.max() <= 2
+    assert falls.mean() > 1.1  # The other kinds of moves gain about 0.6.

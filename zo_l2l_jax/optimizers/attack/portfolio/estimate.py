@@ -82,6 +82,12 @@ def read(estimate: Estimate, age: jax.Array) -> Reading:
     return Reading(aim, gradient, unit_rms(interest * jnp.sqrt(estimate.doubt)))
 
 
+def along_the_sphere(gradient: jax.Array, change: jax.Array) -> jax.Array:
+    """The gradient of a move that the rest of the change pays for, by shrinking."""
+    outward = unit_rms(to_cells(change))
+    return gradient - outward * jnp.mean(gradient * outward)
+
+
 def draw_error(reading: Reading, key: jax.Array) -> jax.Array:
     """A random guess at what the estimate misses, with a root mean square of 1."""
     noise = jax.random.uniform(key, reading.gradient.shape, jnp.float32, -1, 1)

@@ -5,21 +5,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from zo_l2l_jax.core.sharding import cond
+from zo_l2l_jax.core.sharding import cond, switch
 from zo_l2l_jax.optimizers.attack.fixed_radius import textured
 from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
 from zo_l2l_jax.optimizers.attack.fixed_radius.payoffs import credited, relative_gains
 from zo_l2l_jax.optimizers.attack.fixed_radius.textures import corner_colours
 from zo_l2l_jax.optimizers.attack.fixed_radius.trial import Trial
 from zo_l2l_jax.optimizers.attack.images import rms
-from zo_l2l_jax.optimizers.attack.portfolio import descent, squares
+from zo_l2l_jax.optimizers.attack.portfolio import descent, spikes, squares
 from zo_l2l_jax.optimizers.attack.portfolio import estimate as estimates
 from zo_l2l_jax.optimizers.attack.portfolio.cells import to_cells
 
-TEXTURE, DESCENT, SQUARE = range(3)  # The first two moves are whole changes of the first two kinds.
+# The first two moves are whole changes of the first two kinds. Only L2 has the last kind.
+TEXTURE, DESCENT, SQUARE, SPIKE = range(4)
 # A kind's share is its weight times a power of its recent gain, but at least a little. Textures
 # count once for each pixel of a cell, since the other kinds cannot see what is within one.
-_WEIGHTS, _POWER, _LEAST_SHARE = (4.0, 0.35, 1.0), 2, 0.02
+_WEIGHTS, _POWER, _LEAST_SHARE = (4.0, 0.35, 1.0, 4.0), 2, 0.02
 # What a payoff loses with each move of its kind, and with any other; and the weight of the mean.
 _FORGETTING, _FADING, _PRIOR = 0.05, 0.03, 0.7
 
@@ -33,7 +34,7 @@ class State(NamedTuple):
       squares: the state of `squares.py`.
       payoffs: see `payoffs.py`.
       age: the moves made.
-      kind, square: those of the move last proposed.
+      kind, cells: those of the move last proposed. Only squares and spikes have cells.
     """
 
     textures: Any
@@ -43,21 +44,22 @@ class State(NamedTuple):
     payoffs: jax.Array
     age: jax.Array
     kind: jax.Array
-    square: jax.Array
+    cells: jax.Array
 
 
 def start(textures: jax.Array, ball: Ball) -> State:
     estimate, zero = estimates.start(ball.clean), jnp.int32(0)
     colours = corner_colours(jax.random.key(0), ball.clean.shape[-1])
+    num_kinds = SPIKE + (ball.threat.norm.name == "l2")
     return State(
         textures=textured.moves_for(ball.threat).start(textures, ball),
         estimate=estimate,
         reading=estimates.read(estimate, zero),
         squares=squares.start(colours, estimate.doubt),
-        payoffs=jnp.zeros((len(_WEIGHTS), 2), jnp.float32),
+        payoffs=jnp.zeros((num_kinds, 2), jnp.float32),
         age=zero,
         kind=zero,
-        square=estimate.doubt[0],
+        cells=estimate.doubt[0],
     )
 
 
@@ -72,16 +74,16 @@ def propose(state: State, key: jax.Array, ball: Ball, change: jax.Array) -> tupl
         proposal, textures = moves.propose(state.textures, key, ball, change)
         return proposal, state._replace(textures=textures)
 
-    def by_descent(reading: estimates.Reading) -> tuple[jax.Array, jax.Array]:
-        return descent.propose(key, ball, change, reading, age, age == DESCENT), state.square
-
-    def by_square(reading: estimates.Reading) -> tuple[jax.Array, jax.Array]:
-        return squares.propose(state.squares, key, ball, change, reading, age)
-
     def by_estimate(state: State) -> tuple[jax.Array, State]:
         reading = estimates.read(state.estimate, age)
-        proposal, square = cond(kind == SQUARE, by_square, by_descent, reading)
-        return proposal, state._replace(reading=reading, square=square)
+        given = key, ball, change, reading
+        others = [
+            lambda: (descent.propose(*given, age, age == DESCENT), state.cells),
+            lambda: squares.propose(state.squares, *given, age),
+            lambda: spikes.propose(state.squares, *given),
+        ]
+        proposal, cells = switch(kind - DESCENT, others[: len(chances) - DESCENT])
+        return proposal, state._replace(reading=reading, cells=cells)
 
     return cond(kind == TEXTURE, by_texture, by_estimate, state._replace(kind=kind))
 
@@ -98,17 +100,17 @@ def learn(state: State, trial: Trial) -> State:
         estimate, error = estimates.observe(state.estimate, state.reading, step, trial.margins)
 
         def of_square(known: squares.State) -> squares.State:
-            return squares.learn(known, state.reading, state.square, step, error)
+            return squares.learn(known, state.reading, state.cells, step, error)
 
         return state._replace(
             textures=moves.overtaken(state.textures, trial),
             estimate=estimate,
-            squares=cond(state.kind == SQUARE, of_square, lambda same: same, state.squares),
+            squares=cond(state.kind >= SQUARE, of_square, lambda same: same, state.squares),
         )
 
     state = cond(state.kind == TEXTURE, of_texture, of_estimate, state)
     payoffs = jnp.where(
-        (jnp.arange(len(_WEIGHTS)) == state.kind)[:, None] & is_local,
+        (jnp.arange(len(state.payoffs)) == state.kind)[:, None] & is_local,
         credited(state.payoffs, trial.rise, _FORGETTING),
         (1 - _FADING) * state.payoffs,
     )
@@ -131,6 +133,8 @@ def overtaken(state: State, trial: Trial) -> State:
 
 def shares(payoffs: jax.Array, pixels_in_a_cell: float) -> jax.Array:
     """The chance of each kind."""
-    weights = jnp.array(_WEIGHTS, jnp.float32).at[TEXTURE].multiply(pixels_in_a_cell)
+    weights = (
+        jnp.array(_WEIGHTS[: len(payoffs)], jnp.float32).at[TEXTURE].multiply(pixels_in_a_cell)
+    )
     rates = weights * relative_gains(payoffs, _PRIOR) ** _POWER
     return _LEAST_SHARE + (1 - len(rates) * _LEAST_SHARE) * rates / rates.sum()

@@ -8,7 +8,7 @@ from zo_l2l_jax.optimizers.attack.portfolio import mixture
 
 
 class Portfolio(FixedRadius):
-    """Lowers the margin within `epsilon`, by textures, flat squares and estimated gradients."""
+    """Lowers the margin within `epsilon`, by textures, squares, spikes and estimated gradients."""
 
     @property
     def _moves(self) -> ModuleType:

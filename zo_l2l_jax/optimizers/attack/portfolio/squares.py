@@ -13,7 +13,7 @@ from zo_l2l_jax.optimizers.attack.fixed_radius.ball import Ball
 from zo_l2l_jax.optimizers.attack.fixed_radius.belief import expected_fall
 from zo_l2l_jax.optimizers.attack.images import is_picture, unit_rms
 from zo_l2l_jax.optimizers.attack.portfolio.cells import to_cells, to_pixels
-from zo_l2l_jax.optimizers.attack.portfolio.estimate import Reading
+from zo_l2l_jax.optimizers.attack.portfolio.estimate import Reading, along_the_sphere
 
 _NUM_SQUARES = 16  # So many random squares are rated, in every colour, for each query.
 _USUAL_AGE = 30  # Sizes are given for this many queries, and fall with a power of their number.
@@ -22,7 +22,7 @@ _SHARED_JITTER, _OWN_JITTER = 0.8, 0.3  # In the logarithm of the area: of all s
 _AMOUNT, _AMOUNT_DECAY = 0.27, 0.4  # What a square adds under L1 and L2, in radii.
 _DRIFT = 0.12  # There the rest of the change moves so far down the estimated gradient, at first.
 _SIDE_PENALTY = 1.4  # Ratings are divided by this power of the side: small squares teach more.
-_RATING_JITTER = 1.0  # In the logarithm. It keeps a wrong estimate from repeating its choice.
+RATING_JITTER = 1.0  # In the logarithm. It keeps a wrong estimate from repeating its choice.
 _ERROR_FORGETTING, _SURPRISE_FORGETTING, _MOST_SURPRISE = 0.1, 0.01, 3.0
 
 
@@ -60,21 +60,15 @@ def propose(
         values = areas.mean() * change.size / gradient[0].size
         amount = _AMOUNT * age**-_AMOUNT_DECAY * ball.threat.norm.length(radius, change.size)
         ends = [ball.clip(change + sign * amount / jnp.sqrt(values)) for sign in (-1, 1)]
-        # The rest of the change shrinks to pay for the square.
-        outward = unit_rms(to_cells(change))
-        gradient -= outward * jnp.mean(gradient * outward)
+        gradient = along_the_sphere(gradient, change)
 
     steps = jnp.stack([to_cells(end - change) for end in ends])
-    per_cell = jnp.stack(
-        [steps * gradient[None], jnp.abs(steps) * _deviation(state, reading)[None]]
-    )
+    per_cell = jnp.stack([steps * gradient[None], jnp.abs(steps) * deviation(state, reading)[None]])
     per_square = jnp.sum((rows @ per_cell) * columns[None, None, None], axis=-1)
     uses_sign = jnp.stack([state.colours < 0, state.colours > 0]).astype(jnp.float32)
     mean, size = jnp.einsum("mscn,skc->mnk", per_square, uses_sign)
-    deviation = size * jnp.sqrt(state.error[0] / state.error[1])
-    # An estimate that sees nothing to gain may be wrong, so then the largest square wins.
-    ratings = expected_fall(mean, deviation + 1e-12) + 1e-3 * deviation
-    ratings *= areas[:, None] ** (-_SIDE_PENALTY / 2) * jnp.exp(_RATING_JITTER * noise[:, 4:])
+    ratings = rate(state, mean, size)
+    ratings *= areas[:, None] ** (-_SIDE_PENALTY / 2) * jnp.exp(RATING_JITTER * noise[:, 4:])
     best, colour = jnp.unravel_index(ratings.argmax(), ratings.shape)
 
     square = jnp.outer(rows[best], columns[best])
@@ -86,18 +80,25 @@ def propose(
     return ball.fit(change - to_pixels(drift, change.shape)), square
 
 
+def rate(state: State, mean: jax.Array, size: jax.Array) -> jax.Array:
+    """The expected improvement of moves, from their predicted rise and their size in deviations."""
+    spread = size * jnp.sqrt(state.error[0] / state.error[1])
+    # An estimate that sees nothing to gain may be wrong, so then the largest move wins.
+    return expected_fall(mean, spread + 1e-12) + 1e-3 * spread
+
+
 def learn(
     state: State, reading: Reading, square: jax.Array, step: jax.Array, error: jax.Array
 ) -> State:
-    """Takes in how far the estimate missed the effect of a square."""
-    error = jnp.abs(error) / (jnp.sum(jnp.abs(step) * _deviation(state, reading)) + 1e-9)
+    """Takes in how far the estimate missed the effect of a square, or of spikes."""
+    error = jnp.abs(error) / (jnp.sum(jnp.abs(step) * deviation(state, reading)) + 1e-9)
     usual = (1 - _ERROR_FORGETTING) * state.error + jnp.stack([error**2, 1.0])
     surprise = jnp.minimum(error * jax.lax.rsqrt(usual[0] / usual[1] + TINY), _MOST_SURPRISE)
     seen = jnp.stack([surprise * square, square]) * jnp.any(step != 0, axis=0, keepdims=True)
     return state._replace(error=usual, surprise=(1 - _SURPRISE_FORGETTING) * state.surprise + seen)
 
 
-def _deviation(state: State, reading: Reading) -> jax.Array:
+def deviation(state: State, reading: Reading) -> jax.Array:
     """Where squares have surprised, they are expected to do so again."""
     return unit_rms(reading.deviation * (state.surprise[:1] + 1) / (state.surprise[1:] + 1))
 
