@@ -41,6 +41,8 @@ _SLOW_FILES = (
     "test_stored_runs.py",
     "test_victims.py",
 )
+# Linux allows a process 65,530, and under JAX 0.12 one program can take over a thousand.
+_MOST_MAPPINGS, _MAPPINGS = 35_000, Path("/proc/self/maps")
 
 
 def pytest_configure(config):
@@ -49,6 +51,16 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not item.path.name.endswith(_SLOW_FILES))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Unloads the earlier files' compiled programs before they use up the memory mappings."""
+    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

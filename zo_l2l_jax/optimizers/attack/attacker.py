@@ -1,4 +1,4 @@
-"""What the four attackers have in common: their options, their inputs and what they are told.
+"""What the attackers have in common: their options, their inputs and what they are told.
 
 Each searches among *unit images*: float32, H x W x C, in [0, 1]. This file converts between those
 and the user's own arrays, which keep their shape, their dtype and their range.
