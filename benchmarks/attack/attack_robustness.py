@@ -85,10 +85,9 @@ def load_material(
         images = pixels / np.float32(255)
         return Material(model, model, lambda x: model(torch.tensor(x)).numpy(), images, labels)
     victim = load_victim(f"{study.victim}_defended{'_validation' * (split == 'validation')}")
-    first = study.first_test_image if split == "test" else 0
-    pixels, labels = (
-        each[first:] for each in attack_problems.load_split(study.victim, split, data_dir)
-    )
+    pixels, labels = attack_problems.load_split(study.victim, split, data_dir)
+    if split == "test":
+        pixels, labels = pixels[study.first_test_image :], labels[study.first_test_image :]
     predict = functools.partial(attack_problems.predict, victim)
     # Given JAX arrays, `zo.attack` compiles its search.
     images = jnp.asarray(pixels / np.float32(255))

@@ -40,11 +40,9 @@ def cond(condition: Any, if_true: Callable[..., Any], if_false: Callable[..., An
 def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
     """`lax.switch`, on the same terms as `cond`."""
     first, *rest = branches
-    return (
-        cond(index <= 0, lambda _: first(), lambda i: switch(i - 1, rest), index)
-        if rest
-        else first()
-    )
+    if not rest:
+        return first()
+    return cond(index <= 0, lambda _: first(), lambda later: switch(later - 1, rest), index)
 
 
 def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -133,8 +133,7 @@ def overtaken(state: State, trial: Trial) -> State:
 
 def shares(payoffs: jax.Array, pixels_in_a_cell: float) -> jax.Array:
     """The chance of each kind."""
-    weights = (
-        jnp.array(_WEIGHTS[: len(payoffs)], jnp.float32).at[TEXTURE].multiply(pixels_in_a_cell)
-    )
+    weights = jnp.array(_WEIGHTS[: len(payoffs)], jnp.float32)
+    weights = weights.at[TEXTURE].multiply(pixels_in_a_cell)
     rates = weights * relative_gains(payoffs, _PRIOR) ** _POWER
     return _LEAST_SHARE + (1 - len(rates) * _LEAST_SHARE) * rates / rates.sum()
